@@ -1,0 +1,1 @@
+//! The fleetkey protocol: no_std, no I/O.

@@ -1,0 +1,1 @@
+//! Reads CSV and Green Button XML into typed rows.

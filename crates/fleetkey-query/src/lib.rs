@@ -1,0 +1,1 @@
+//! SQL aggregates split into per-device partials, merges and a final table.

@@ -1,0 +1,1 @@
+//! The untrusted store-and-forward service of a fleetkey fleet.

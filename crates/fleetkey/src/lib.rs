@@ -1,0 +1,1 @@
+//! Shared keys and private SQL aggregates for fleets of mostly-offline devices.
