@@ -1,1 +1,49 @@
-//! The fleetkey protocol: no_std, no I/O.
+//! The fleetkey protocol, with no I/O: bytes, time and randomness go in, and bytes come out.
+//!
+//! Applications use the `fleetkey` crate. This one is for firmware, relays and readers.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | [`trust`] | The fleet, its credentials and its revocations |
+//! | [`exchange`] | [`announce`](exchange::announce), [`share`](exchange::share), [`finish`](exchange::finish), [`open`](exchange::open) and the replay memory |
+//! | [`keys`] | The keys that an exchange yields |
+//! | [`preshared`] | Keys installed at manufacture |
+//! | [`query`] | Sealed queries, answers and results |
+//! | [`vault`] | Protection for what a party stores |
+//! | [`api`] | The unsigned documents that a relay serves |
+//!
+//! Checking changes the type. A [`Signed`] message shows nothing of its content; the functions
+//! that check one return a [`Verified`] value, a [`Member`](trust::Member), an
+//! [`Exchange`](exchange::Exchange) or an [`Epoch`](exchange::Epoch), and later steps take only
+//! those.
+
+#![no_std]
+
+extern crate alloc;
+
+pub mod api;
+pub mod exchange;
+pub mod keys;
+pub mod limits;
+pub mod preshared;
+pub mod query;
+pub mod trust;
+pub mod vault;
+
+mod crypto;
+mod error;
+mod ids;
+mod party;
+mod signed;
+mod time;
+mod wire;
+
+pub use crypto::secret::Secret;
+pub use crypto::signature::{Algorithm, KeyHolder, PublicKey, SoftKey};
+pub use crypto::suite::Suite;
+pub use error::{Error, Result};
+pub use ids::{DeviceId, Digest, ExchangeId, Fingerprint, FleetId, KeyId, LeaseId, QueryId, Tag};
+pub use party::Party;
+pub use signed::{Certified, Message, Signed, Verified};
+pub use time::{AsOf, Time};
+pub use wire::Wire;

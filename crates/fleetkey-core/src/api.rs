@@ -1,0 +1,218 @@
+//! The documents that pass between a relay and its clients, other than signed messages.
+//!
+//! Nothing here is trusted. These say where to look and what is wanted; a client acts only on the
+//! signed messages that they lead it to. They may gain fields, which older clients skip.
+
+use alloc::vec::Vec;
+
+use minicbor::bytes::ByteVec;
+use minicbor::{Decode, Encode};
+
+use crate::exchange::{Header, ProvenSlot, Rekey};
+use crate::trust::{Bulletin, Credential};
+use crate::{Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed};
+
+/// All that is pending for one party: the first thing that a visit fetches.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Board {
+    /// The fleet that the relay serves.
+    #[n(0)]
+    pub fleet: FleetId,
+    /// Changes when the rest does. Pass it back to wait for news.
+    #[n(1)]
+    pub cursor: u64,
+    /// How many rollovers the relay holds.
+    #[n(2)]
+    pub generation: u32,
+    /// The number of the relay's revocation list.
+    #[n(3)]
+    pub revocation: u32,
+    /// The serial of the party's credential at the relay; 0 if it has none.
+    #[n(4)]
+    pub serial: u64,
+    /// The unrevoked queriers that hold a preshared key.
+    #[n(5)]
+    pub preshared: Vec<KeyId>,
+    /// The exchanges that are open, oldest first.
+    #[n(6)]
+    pub exchanges: Vec<ExchangeNotice>,
+    /// The queries that have no result yet, oldest first.
+    #[n(7)]
+    pub queries: Vec<QueryNotice>,
+}
+
+/// An open exchange, as it concerns one party.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct ExchangeNotice {
+    /// The exchange.
+    #[n(0)]
+    pub id: ExchangeId,
+    /// Its highest epoch; 0 before the first broadcast.
+    #[n(1)]
+    pub epoch: u32,
+    /// Whether this class has yet to send its share.
+    #[n(2)]
+    pub wants_share: bool,
+    /// Whether a device should lead a new epoch.
+    #[n(3)]
+    pub lead: Lead,
+    /// Where this party stands in confirming that epoch.
+    #[n(4)]
+    pub round: Round,
+    /// The hash of that epoch's header.
+    #[n(5)]
+    pub header: Option<Digest>,
+}
+
+/// Whether an exchange for a device key needs a leader.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+#[non_exhaustive]
+pub enum Lead {
+    /// No, or somebody holds the lease.
+    #[default]
+    #[n(0)]
+    No,
+    /// Some classes could be admitted, and others have yet to send a share.
+    #[n(1)]
+    Possible,
+    /// Every class is in, or a revocation, an expiry or the querier calls for a new epoch.
+    #[n(2)]
+    Due,
+}
+
+/// What a party can do in the rounds of confirmed mode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+#[non_exhaustive]
+pub enum Round {
+    /// Nothing: there are no rounds, or it is no party to them, or it waits for others.
+    #[default]
+    #[n(0)]
+    Idle,
+    /// Send its nonce.
+    #[n(1)]
+    Nonce,
+    /// Send its confirmation: every nonce is in.
+    #[n(2)]
+    Confirm,
+    /// Check the transcript: every confirmation is in.
+    #[n(3)]
+    Complete,
+}
+
+/// An unfinished query.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct QueryNotice {
+    /// The query.
+    #[n(0)]
+    pub id: QueryId,
+    /// Whether it still takes answers.
+    #[n(1)]
+    pub collecting: bool,
+    /// Whether a batch can be leased.
+    #[n(2)]
+    pub has_work: bool,
+}
+
+/// What the authority uploads.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Publication {
+    /// Its rollovers and revocations.
+    #[n(0)]
+    pub bulletin: Bulletin,
+    /// One page of its credentials.
+    #[n(1)]
+    pub credentials: Vec<Signed<Credential>>,
+}
+
+/// Part of a listing that is sorted by key.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Page<T> {
+    /// The entries.
+    #[n(0)]
+    pub entries: Vec<T>,
+    /// The key after which the next page starts, unless this is the last.
+    #[n(1)]
+    pub next: Option<KeyId>,
+}
+
+/// The header of an epoch, and a class's slot in it. It never changes, so it can be cached.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The header.
+    #[n(0)]
+    pub header: Signed<Header>,
+    /// The class that signed it, for a device key.
+    #[n(1)]
+    pub leader: Option<KeyId>,
+    /// The slot, if one was asked for and there is one.
+    #[n(2)]
+    pub slot: Option<ProvenSlot>,
+}
+
+/// Where an exchange stands.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct ExchangeStatus {
+    /// Its highest epoch; 0 before the first broadcast.
+    #[n(0)]
+    pub epoch: u32,
+    /// The classes that have a slot in that epoch, sorted.
+    #[n(1)]
+    pub members: Vec<KeyId>,
+    /// In confirmed mode, the round in progress: never `Idle` once there is an epoch.
+    #[n(2)]
+    pub round: Round,
+    /// The parties that hold that round up, sorted.
+    #[n(3)]
+    pub awaited: Vec<KeyId>,
+    /// The querier's standing request, for a device key.
+    #[n(4)]
+    pub rekey: Option<Signed<Rekey>>,
+}
+
+/// Where a query stands.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct QueryStatus {
+    /// Whether it still takes answers.
+    #[n(0)]
+    pub collecting: bool,
+    /// How many answers the relay has taken.
+    #[n(1)]
+    pub answers: u64,
+    /// How many answers and partials remain to be merged.
+    #[n(2)]
+    pub parcels: u64,
+    /// Whether the result is in.
+    #[n(3)]
+    pub done: bool,
+}
+
+/// Parcels with neighbouring tags, leased to one device.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Batch {
+    /// Where the merge is to be filed.
+    #[n(0)]
+    pub lease: LeaseId,
+    /// Whether these are all that remain, so that the device should release the result.
+    #[n(1)]
+    pub last: bool,
+    /// The sealed answers or partials.
+    #[n(2)]
+    pub parcels: Vec<ByteVec>,
+}
+
+impl Delivery {
+    /// A header, with no slot.
+    pub fn new(header: Signed<Header>, leader: Option<KeyId>) -> Self {
+        Self { header, leader, slot: None }
+    }
+}

@@ -1,0 +1,199 @@
+//! Step 2: the leader turns the shares into a broadcast.
+
+use alloc::vec::Vec;
+
+use chacha20::ChaCha20Rng;
+use minicbor::{Decode, Encode};
+use rand_core::{CryptoRng, SeedableRng as _};
+
+use super::lock::Lock;
+use super::{Exchange, Header, Mode, Share, Slot, broadcast, confirm, epoch};
+use crate::crypto::kdf::{self, Label};
+use crate::error::{Error, Result, at_most, require};
+use crate::keys::Kind;
+use crate::trust::{Credential, Member, Name, Role, Trust};
+use crate::{AsOf, KeyId, Party, Secret, Signed, Time, limits};
+
+/// Makes one epoch of `exchange` for every candidate that passes the leader's own checks.
+///
+/// The key is not returned. A leader learns it as everyone does, from the header that the relay
+/// has stored, so one that loses a race never holds a key that nobody else has.
+pub fn finish(
+    trust: &Trust,
+    leader: &Party,
+    exchange: &Exchange,
+    next: &NextEpoch,
+    candidates: &[Candidate],
+    rng: &mut dyn CryptoRng,
+) -> Result<Finished> {
+    let terms = exchange.terms();
+    let by_querier = terms.kind == Kind::Querier;
+    require(by_querier == (leader.id() == exchange.querier().id()), Error::NotLeader)?;
+    AsOf::Now(next.now).before(terms.expires, "exchange")?;
+
+    let (r_0, r) = (Secret::random(rng), Secret::random(rng));
+    let z_0 = match terms.mode {
+        Mode::Wrapped => None,
+        _ => terms.suite.agreement()?.common(&r_0),
+    };
+    let lock = Lock { exchange, epoch: next.number, common: z_0 };
+    let (slots, refused) =
+        Round { trust, next, lock: &lock, r_0: &r_0, r: &r }.slots(candidates)?;
+
+    let root = broadcast::tree(&slots).root().ok_or(Error::NoShares)?;
+    let key = epoch::key(exchange, next.number, &root, &r);
+    let own_copy =
+        by_querier.then(|| lock.for_querier(leader, &root, r.expose_secret())).transpose()?;
+    let header = leader.sign(&Header {
+        exchange: exchange.id(),
+        epoch: next.number,
+        root,
+        slots: slots.len() as u32,
+        revocation: trust.revocations().number(),
+        issued: next.issued,
+        expires: next.expires.min(terms.expires),
+        check: epoch::check(exchange, &key),
+        common: z_0,
+        querier_slot: own_copy.map(|masked| *masked.expose_secret()),
+        parties: (terms.mode == Mode::Confirmed).then(|| confirm::parties_of(exchange, &slots)),
+    })?;
+    Ok(Finished { header, slots, refused })
+}
+
+/// A class that might be given a slot, as a relay presents it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Candidate {
+    /// Its credential.
+    #[n(0)]
+    pub credential: Signed<Credential>,
+    /// Its share, if it has sent one.
+    #[n(1)]
+    pub share: Option<Signed<Share>>,
+}
+
+/// The leader's choices for an epoch.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NextEpoch {
+    /// From 1, and above every epoch that the leader knows of.
+    pub number: u32,
+    /// The time at which credentials must be valid.
+    pub now: Time,
+    /// See [`Header::issued`].
+    pub issued: Time,
+    /// When the key stops being current; at the latest, when the exchange expires.
+    pub expires: Time,
+    /// Classes to leave out.
+    pub without: Vec<KeyId>,
+}
+
+/// What [`finish`] made.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finished {
+    /// The signed header.
+    pub header: Signed<Header>,
+    /// The slots, sorted by class.
+    pub slots: Vec<Slot>,
+    /// The candidates that failed a check and have no slot.
+    pub refused: Vec<Refusal>,
+}
+
+/// Why a candidate has no slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Refusal {
+    /// The class, unless its credential was not even authentic.
+    pub class: Option<(KeyId, Name)>,
+    /// The check that failed.
+    pub reason: Error,
+}
+
+impl NextEpoch {
+    /// Epoch `number`, for every class, to last as long as the exchange.
+    pub fn new(number: u32, now: Time) -> Self {
+        Self { number, now, issued: now, expires: Time::NEVER, without: Vec::new() }
+    }
+}
+
+struct Round<'a> {
+    trust: &'a Trust,
+    next: &'a NextEpoch,
+    lock: &'a Lock<'a>,
+    r_0: &'a Secret,
+    r: &'a Secret,
+}
+
+impl Round<'_> {
+    /// One slot for each class with a good candidate, however many bad ones came with it.
+    fn slots(&self, candidates: &[Candidate]) -> Result<(Vec<Slot>, Vec<Refusal>)> {
+        at_most("list of candidates", candidates.len(), 2 * limits::CLASSES)?;
+        let (mut slots, mut refused) = (Vec::new(), Vec::new());
+        for outcome in map_on_all_cores(candidates, |candidate| self.consider(candidate)) {
+            match outcome {
+                Ok(slot) => slots.extend(slot),
+                Err(refusal) => refused.push(refusal),
+            }
+        }
+        slots.sort_by_key(|slot| slot.class);
+        slots.dedup_by_key(|slot| slot.class);
+        let has_slot = |id: &KeyId| slots.binary_search_by_key(id, |slot| slot.class).is_ok();
+        refused.retain(|refusal| !refusal.class.as_ref().is_some_and(|(id, _)| has_slot(id)));
+        at_most("number of classes", slots.len(), self.lock.exchange.class_limit())?;
+        Ok((slots, refused))
+    }
+
+    fn consider(&self, candidate: &Candidate) -> Result<Option<Slot>, Refusal> {
+        let credential = self.trust.credential(&candidate.credential);
+        let credential = credential.map_err(|reason| Refusal { class: None, reason })?;
+        let (id, name) = (credential.key.id(&self.lock.exchange.fleet), credential.name.clone());
+        if self.next.without.contains(&id) {
+            return Ok(None);
+        }
+        self.trust
+            .admit_verified(credential, Role::Class, AsOf::Now(self.next.now))
+            .and_then(|class| self.slot(&class, candidate.share.as_ref()))
+            .map_err(|reason| Refusal { class: Some((id, name)), reason })
+    }
+
+    fn slot(&self, class: &Member, share: Option<&Signed<Share>>) -> Result<Option<Slot>> {
+        let exchange = self.lock.exchange;
+        match (exchange.terms().mode, share) {
+            (Mode::Wrapped, _) => {
+                let coins = &mut self.coins(&class.standing);
+                self.lock.wrap(self.r, class.id(), &class.standing, coins).map(Some)
+            }
+            (_, Some(share)) => {
+                let z_i = exchange.verify_share(class, share)?.public.clone();
+                let coins = &mut self.coins(&z_i);
+                self.lock.mask(self.r, self.r_0, class.id(), z_i, coins).map(Some)
+            }
+            (_, None) => Ok(None),
+        }
+    }
+
+    /// Each recipient's randomness comes from r_0, so threads need no generator in common.
+    fn coins(&self, recipient: &[u8]) -> ChaCha20Rng {
+        let seed = kdf::derive(self.r_0, Label::SlotCoins, &self.lock.exchange.fleet, &[recipient]);
+        ChaCha20Rng::from_seed(*seed.expose_secret())
+    }
+}
+
+impl Exchange {
+    pub(super) fn class_limit(&self) -> usize {
+        match self.terms().mode {
+            Mode::Confirmed => limits::CONFIRMED_CLASSES,
+            _ => limits::CLASSES,
+        }
+    }
+}
+
+fn map_on_all_cores<T: Sync, U: Send>(items: &[T], f: impl Fn(&T) -> U + Sync + Send) -> Vec<U> {
+    #[cfg(feature = "host")]
+    {
+        use rayon::prelude::*;
+        items.par_iter().map(f).collect()
+    }
+    #[cfg(not(feature = "host"))]
+    items.iter().map(f).collect()
+}

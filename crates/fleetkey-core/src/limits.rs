@@ -1,0 +1,32 @@
+//! Bounds on every size and count. Input past one is refused before any cryptography runs on it.
+
+/// Bytes in a name.
+pub const NAME_BYTES: usize = 64;
+/// Bytes in a signed message, unless it has its own limit below.
+pub const MESSAGE_BYTES: usize = 4 << 10;
+/// Bytes in a credential, grants included.
+pub const CREDENTIAL_BYTES: usize = 16 << 10;
+/// Classes in one epoch, and keys in the revocation list.
+pub const CLASSES: usize = 250_000;
+/// Classes in one epoch of a confirmed exchange, where every device checks every party.
+pub const CONFIRMED_CLASSES: usize = 4096;
+/// Bytes in a signed message that lists keys: the revocation list, or a request to rekey.
+pub const KEY_LIST_BYTES: usize = CLASSES * 17 + MESSAGE_BYTES;
+/// Changes of authority key in a fleet's life.
+pub const ROLLOVERS: usize = 256;
+/// Bytes in a broadcast or in any other document.
+pub const DOCUMENT_BYTES: usize = 64 << 20;
+/// Headers in a party's replay memory.
+pub const REMEMBERED_EPOCHS: usize = 100_000;
+/// Bytes of SQL in a query.
+pub const SQL_BYTES: usize = 64 << 10;
+/// The least answer size, in bytes as uploaded.
+pub const MIN_ANSWER_BYTES: usize = 256;
+/// The greatest answer size, in bytes as uploaded.
+pub const MAX_ANSWER_BYTES: usize = 1 << 20;
+/// Bytes in a sealed partial or a sealed result.
+pub const PARCEL_BYTES: usize = 8 << 20;
+/// Sealed answers or partials in one batch.
+pub const BATCH_PARCELS: usize = 1024;
+/// Entries in one page of a listing, or credentials in one publication.
+pub const PAGE_ENTRIES: usize = 1000;

@@ -1,0 +1,191 @@
+//! The envelopes of a query. What is inside them is `fleetkey-query`'s business.
+//!
+//! | What | Sealed under | By | For |
+//! |---|---|---|---|
+//! | The SQL | The querier key | The querier | Devices |
+//! | Answers and partials | The device key | Devices | Devices |
+//! | The outcome | The querier key | A device | The querier |
+
+mod outcome;
+mod parcel;
+
+use alloc::{string::String, vec::Vec};
+
+use minicbor::{Decode, Encode};
+use rand_core::CryptoRng;
+
+pub use parcel::{Courier, Range};
+
+use crate::crypto::aead;
+use crate::crypto::kdf::{self, Label};
+use crate::error::{Error, Result, at_most, require};
+use crate::keys::{KeyName, QuerierKey};
+use crate::trust::{Member, Role, Trust};
+use crate::{
+    AsOf, Certified, Digest, FleetId, Message, QueryId, Secret, Time, Verified, ids, limits,
+};
+
+/// SQL is padded to this many bytes, times a power of two.
+const SQL_PADDING: usize = 1024;
+
+/// A query as the relay sees it. One signature covers the terms and the sealed SQL.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Posting {
+    /// Random, so that each query has keys of its own.
+    #[cbor(n(0), with = "minicbor::bytes")]
+    pub salt: [u8; 16],
+    /// The key that seals the SQL and the outcome.
+    #[n(1)]
+    pub querier_key: KeyName,
+    /// The key that seals answers and partials.
+    #[n(2)]
+    pub device_key: KeyName,
+    /// The revocation list that the querier held.
+    #[n(3)]
+    pub revocation: u32,
+    /// The size of answers, and when collection ends.
+    #[n(4)]
+    pub bounds: Bounds,
+    /// The hash of the upload token.
+    #[n(5)]
+    pub token_hash: Digest,
+    /// The SQL, padded and sealed.
+    #[cbor(n(6), with = "minicbor::bytes")]
+    pub sealed: Vec<u8>,
+}
+
+/// The public limits of one query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Bounds {
+    /// The bytes in every answer, dummies included.
+    #[n(0)]
+    pub answer_size: u32,
+    /// Collection ends at this time, if it has not ended sooner.
+    #[n(1)]
+    pub deadline: Time,
+    /// After this, no device does any work on the query.
+    #[n(2)]
+    pub expires: Time,
+    /// Collection ends with this many answers.
+    #[n(3)]
+    pub count: Option<u64>,
+}
+
+/// A posting that a querier in good standing signed.
+#[derive(Clone, Debug)]
+pub struct Query {
+    fleet: FleetId,
+    posting: Verified<Posting>,
+    querier: Member,
+}
+
+impl Posting {
+    /// Seals `sql`, for the querier to sign.
+    pub fn new(
+        trust: &Trust,
+        sql: &str,
+        key: &QuerierKey,
+        device_key: KeyName,
+        bounds: Bounds,
+        rng: &mut dyn CryptoRng,
+    ) -> Result<Self> {
+        at_most("query", sql.len(), limits::SQL_BYTES)?;
+        bounds.check()?;
+        let salt = ids::random(rng);
+        let size = aead::padded_size(sql.len(), SQL_PADDING);
+        let text_key = key.material.derive(Label::QueryText, &[&salt]);
+        Ok(Self {
+            salt,
+            querier_key: key.name(),
+            device_key,
+            revocation: trust.revocations().number(),
+            bounds,
+            token_hash: token_hash(
+                &trust.fleet().id(),
+                &key.material.derive(Label::UploadToken, &[&salt]),
+            ),
+            sealed: aead::seal_padded(&text_key, sql.as_bytes(), size, Self::NAME, rng)?,
+        })
+    }
+}
+
+impl Bounds {
+    /// Answers of `answer_size` bytes, collected until `deadline` and merged until `expires`.
+    pub fn new(answer_size: u32, deadline: Time, expires: Time) -> Self {
+        Self { answer_size, deadline, expires, count: None }
+    }
+
+    fn check(&self) -> Result<()> {
+        let sizes = limits::MIN_ANSWER_BYTES..=limits::MAX_ANSWER_BYTES;
+        let rule = "the answer size must be from 256 to 1048576 bytes";
+        require(sizes.contains(&(self.answer_size as usize)), Error::Invalid(rule))?;
+        require(self.count != Some(0), Error::Invalid("a query must collect at least one answer"))?;
+        require(
+            self.deadline <= self.expires,
+            Error::Invalid("a query cannot expire before its deadline"),
+        )
+    }
+}
+
+impl Query {
+    /// Checks a posting, without any key.
+    pub fn verify(trust: &Trust, posting: &Certified<Posting>, as_of: AsOf) -> Result<Self> {
+        let querier = trust.admit(&posting.credential, Role::Querier, as_of)?;
+        let posting = querier.verify(&posting.message)?;
+        posting.bounds.check()?;
+        as_of.before(posting.bounds.expires, Posting::NAME)?;
+        trust.require_revocations(posting.revocation)?;
+        Ok(Self { fleet: trust.fleet().id(), posting, querier })
+    }
+
+    /// The hash of the posting and of the querier's key.
+    pub fn id(&self) -> QueryId {
+        QueryId(self.posting.digest().0)
+    }
+
+    /// What was signed.
+    pub fn posting(&self) -> &Posting {
+        &self.posting
+    }
+
+    /// Who asks, with its grants.
+    pub fn querier(&self) -> &Member {
+        &self.querier
+    }
+
+    /// Opens the SQL.
+    pub fn sql(&self, key: &QuerierKey) -> Result<String> {
+        let text_key = self.derive(key, Label::QueryText, &self.posting.salt)?;
+        let text = aead::open_padded(&text_key, &self.posting.sealed, Posting::NAME)?;
+        String::from_utf8(text).or(Err(Error::Malformed { what: Posting::NAME }))
+    }
+
+    /// What a key holder shows the relay to upload. It names no class, so answers do not either.
+    pub fn token(&self, key: &QuerierKey) -> Result<Secret> {
+        self.derive(key, Label::UploadToken, &self.posting.salt)
+    }
+
+    /// Whether `token` is this query's.
+    pub fn accepts_token(&self, token: &Secret) -> bool {
+        token_hash(&self.fleet, token) == self.posting.token_hash
+    }
+
+    /// A querier may ask only under a key of its own, or its grants would serve another's eyes.
+    fn derive(&self, key: &QuerierKey, label: Label, context: &[u8]) -> Result<Secret> {
+        let own = key.name() == self.posting.querier_key && key.querier == self.querier.id();
+        require(own, Error::Invalid("the query is not under a key of the querier that signed it"))?;
+        Ok(key.material.derive(label, &[context]))
+    }
+}
+
+fn token_hash(fleet: &FleetId, token: &Secret) -> Digest {
+    kdf::hash(Label::TokenHash, fleet, &[token.expose_secret()])
+}
+
+impl Message for Posting {
+    const LABEL: Label = Label::Query;
+    const NAME: &'static str = "query";
+    const MAX_BYTES: usize = 2 * limits::SQL_BYTES + limits::MESSAGE_BYTES;
+}

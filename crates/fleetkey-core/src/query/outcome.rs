@@ -1,0 +1,68 @@
+//! The final result: signed by a class, then sealed for the querier.
+
+use alloc::vec::Vec;
+
+use minicbor::{Decode, Encode};
+use rand_core::CryptoRng;
+
+use super::Query;
+use crate::crypto::aead;
+use crate::crypto::kdf::Label;
+use crate::error::{Error, Result, at_most, require};
+use crate::keys::QuerierKey;
+use crate::trust::{Credential, Role, Trust};
+use crate::{AsOf, Certified, Message, Party, QueryId, Signed, Wire, limits};
+
+/// Outcomes are padded to this many bytes, times a power of two.
+const PADDING: usize = 4096;
+
+#[derive(Encode, Decode)]
+struct Outcome {
+    #[n(0)]
+    query: QueryId,
+    #[cbor(n(1), with = "minicbor::bytes")]
+    content: Vec<u8>,
+}
+
+impl Query {
+    /// Signs `content` as `class`, whose credential goes with it, and seals both.
+    pub fn seal_outcome(
+        &self,
+        key: &QuerierKey,
+        class: &Party,
+        credential: Signed<Credential>,
+        content: Vec<u8>,
+        rng: &mut dyn CryptoRng,
+    ) -> Result<Vec<u8>> {
+        let message = class.sign(&Outcome { query: self.id(), content })?;
+        let plain = Certified { credential, message }.to_cbor();
+        let size = aead::padded_size(plain.len(), PADDING).min(limits::PARCEL_BYTES);
+        aead::seal_padded(
+            &self.derive(key, Label::OutcomeKey, &self.id().0)?,
+            &plain,
+            size,
+            Outcome::NAME,
+            rng,
+        )
+    }
+
+    /// Opens an outcome, and checks that an unrevoked class signed it for this query.
+    pub fn open_outcome(&self, trust: &Trust, key: &QuerierKey, sealed: &[u8]) -> Result<Vec<u8>> {
+        let what = Outcome::NAME;
+        at_most(what, sealed.len(), limits::PARCEL_BYTES)?;
+        let plain =
+            aead::open_padded(&self.derive(key, Label::OutcomeKey, &self.id().0)?, sealed, what)?;
+        let certified = Certified::<Outcome>::from_cbor(&plain, what)?;
+        let outcome = trust
+            .admit(&certified.credential, Role::Class, AsOf::Archive)?
+            .verify(&certified.message)?;
+        require(outcome.query == self.id(), Error::Replayed { what })?;
+        Ok(outcome.content.clone())
+    }
+}
+
+impl Message for Outcome {
+    const LABEL: Label = Label::Outcome;
+    const NAME: &'static str = "result";
+    const MAX_BYTES: usize = limits::PARCEL_BYTES;
+}

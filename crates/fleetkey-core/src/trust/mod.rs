@@ -1,0 +1,192 @@
+//! Whom a party believes: the pinned authority, and what it has signed.
+
+mod application;
+mod credential;
+mod fleet;
+mod revocation;
+
+use alloc::vec::Vec;
+use core::ops::Deref;
+
+use minicbor::{Decode, Encode};
+
+pub use application::{Applicant, Application};
+pub use credential::{Credential, Grant, Grants, Name, Role};
+pub use fleet::{Fleet, Rollover};
+pub use revocation::Revocations;
+
+use crate::error::{Error, Result, at_most, require};
+use crate::{AsOf, FleetId, KeyId, Message, PublicKey, Signed, Verified, limits};
+
+/// A party's view of its fleet. It only ever moves forward.
+#[derive(Clone, Debug)]
+pub struct Trust {
+    fleet: Fleet,
+    authority: PublicKey,
+    retired: Option<PublicKey>,
+    revocations: Revocations,
+    bulletin: Bulletin,
+}
+
+/// All that the authority has said since it founded the fleet, credentials aside.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Bulletin {
+    /// Every change of authority key, oldest first.
+    #[n(0)]
+    pub rollovers: Vec<Signed<Rollover>>,
+    /// The newest revocation list, signed with the newest key. Absent until there is one.
+    #[n(1)]
+    pub revocations: Option<Signed<Revocations>>,
+}
+
+/// A credential that is authentic, unrevoked, in date and of the role that was asked for.
+#[derive(Clone, Debug)]
+pub struct Member {
+    credential: Verified<Credential>,
+    id: KeyId,
+    fleet: FleetId,
+}
+
+impl Trust {
+    /// Pins `fleet`.
+    pub fn new(fleet: Fleet) -> Self {
+        Self {
+            authority: fleet.founding_key().clone(),
+            retired: None,
+            revocations: Revocations::default(),
+            bulletin: Bulletin::default(),
+            fleet,
+        }
+    }
+
+    /// Follows the authority's rollovers and takes its revocation list: all of it, or none.
+    pub fn update(&mut self, bulletin: &Bulletin) -> Result<()> {
+        at_most("chain of rollovers", bulletin.rollovers.len(), limits::ROLLOVERS)?;
+        if *bulletin == self.bulletin {
+            return Ok(());
+        }
+        let mut next = self.clone();
+        for signed in bulletin.rollovers.iter().skip(self.bulletin.rollovers.len()) {
+            let rollover = next.authentic(signed)?;
+            require(
+                rollover.generation == next.generation() + 1,
+                Error::Replayed { what: "rollover" },
+            )?;
+            next.retired = Some(core::mem::replace(&mut next.authority, rollover.key.clone()));
+            next.bulletin.rollovers.push(signed.clone());
+        }
+
+        let held = self.revocations.number();
+        let signed =
+            bulletin.revocations.as_ref().ok_or(Error::OldRevocations { offered: 0, held })?;
+        let list = next.authentic(signed)?;
+        list.check_order()?;
+        // A new key overrules any number, since a thief of the old one may have run it up.
+        let newer = (next.generation(), list.number()) > (self.generation(), held);
+        require(
+            newer || *list == self.revocations,
+            Error::OldRevocations { offered: list.number(), held },
+        )?;
+        next.revocations = (*list).clone();
+        next.bulletin.revocations = Some(signed.clone());
+        *self = next;
+        Ok(())
+    }
+
+    /// Checks everything about a credential that does not depend on what it signed.
+    pub fn admit(&self, signed: &Signed<Credential>, role: Role, as_of: AsOf) -> Result<Member> {
+        self.admit_verified(self.credential(signed)?, role, as_of)
+    }
+
+    /// Checks only that the authority signed this credential, so that even a lapsed one can be named.
+    pub fn credential(&self, signed: &Signed<Credential>) -> Result<Verified<Credential>> {
+        self.authentic(signed)
+    }
+
+    /// The rest of [`Self::admit`], for a credential that [`Self::credential`] returned.
+    pub fn admit_verified(
+        &self,
+        credential: Verified<Credential>,
+        role: Role,
+        as_of: AsOf,
+    ) -> Result<Member> {
+        let name = || credential.name.clone();
+        let id = credential.key.id(&self.fleet.id());
+        credential.require_role(role)?;
+        if self.revocations.contains(&id) {
+            return Err(Error::Revoked { name: name() });
+        }
+        match as_of {
+            AsOf::Now(now) if now < credential.not_before => {
+                Err(Error::TooEarly { name: name(), from: credential.not_before, now })
+            }
+            AsOf::Now(now) if now >= credential.not_after => {
+                Err(Error::CredentialExpired { name: name(), at: credential.not_after })
+            }
+            _ => Ok(Member { credential, id, fleet: self.fleet.id() }),
+        }
+    }
+
+    /// The pinned fleet.
+    pub fn fleet(&self) -> &Fleet {
+        &self.fleet
+    }
+
+    /// The authority's current key.
+    pub fn authority(&self) -> &PublicKey {
+        &self.authority
+    }
+
+    /// How many times the authority has changed its key.
+    pub fn generation(&self) -> u32 {
+        self.bulletin.rollovers.len() as u32
+    }
+
+    /// The newest revocation list seen.
+    pub fn revocations(&self) -> &Revocations {
+        &self.revocations
+    }
+
+    /// What to store: [`Self::new`] and [`Self::update`] rebuild this view from it.
+    pub fn bulletin(&self) -> &Bulletin {
+        &self.bulletin
+    }
+
+    /// A message that was made under list `needed` is not acted on with an older list, which a
+    /// relay could serve to keep a revoked party in good standing.
+    pub(crate) fn require_revocations(&self, needed: u32) -> Result<()> {
+        let held = self.revocations.number();
+        require(held >= needed, Error::MissingRevocations { needed, held })
+    }
+
+    pub(crate) fn authentic<T: Message>(&self, signed: &Signed<T>) -> Result<Verified<T>> {
+        let fleet = self.fleet.id();
+        signed.verify(&fleet, &self.authority).map_err(|error| match &self.retired {
+            Some(key) if signed.verify(&fleet, key).is_ok() => {
+                Error::RetiredAuthority { what: T::NAME }
+            }
+            _ => error,
+        })
+    }
+}
+
+impl Member {
+    /// The name of this member's key.
+    pub fn id(&self) -> KeyId {
+        self.id
+    }
+
+    /// Checks that this member signed `signed`.
+    pub(crate) fn verify<T: Message>(&self, signed: &Signed<T>) -> Result<Verified<T>> {
+        signed.verify(&self.fleet, &self.credential.key)
+    }
+}
+
+impl Deref for Member {
+    type Target = Credential;
+
+    fn deref(&self) -> &Credential {
+        &self.credential
+    }
+}
