@@ -37,7 +37,8 @@ pub(super) fn find<'a>(
     if sections.len() == 1 {
         report_preamble(rows, header, sheet);
     }
-    let rows = if options.all_rows { section.body.to_vec() } else { section.data(sheet) };
+    let is_last = sections.last().is_some_and(|last| last.header.line == header.line);
+    let rows = if options.all_rows { section.body.to_vec() } else { section.data(is_last, sheet) };
     if rows.is_empty() {
         let message = "the file has column names and no rows; export it again, or give \
             --no-header if this line is data";
@@ -108,7 +109,10 @@ fn report_preamble(rows: &[Row], header: Row, sheet: &mut Sheet) {
     let Some(first) = above.clone().next() else { return };
     let (count, start) = (above.clone().count(), quote(first.first()));
     let report = format!("skipped {count} line(s) above the header, starting with {start}");
-    if above.clone().any(|row| row.count() == header.count()) {
+    let is_as_wide = |row: &Row| {
+        row.count() == header.count() || (row.len() == header.len() && row.count() > header.count())
+    };
+    if above.clone().any(is_as_wide) {
         sheet.warnings.push(format!("{report}; if they belong to the table, give --header-line"));
     } else {
         sheet.notes.push(report);
@@ -225,7 +229,7 @@ fn names_periods(row: &Row, below: Option<&Row>) -> bool {
 
 impl<'a> Section<'_, 'a> {
     /// The rows, less units, repeated headers, totals and the footer.
-    fn data(&self, sheet: &mut Sheet) -> Vec<Row<'a>> {
+    fn data(&self, is_last: bool, sheet: &mut Sheet) -> Vec<Row<'a>> {
         let mut skip = |row: &Row, what: &str| {
             sheet.warnings.push(format!(
                 "line {}: skipped {what}, starting with {}; --all-rows reads it as data",
@@ -247,7 +251,8 @@ impl<'a> Section<'_, 'a> {
             skip(last, "a row of totals");
             body = above;
         }
-        if let Some(first) = footer.first() {
+        // Words between two sections are the title of the second.
+        if let Some(first) = footer.first().filter(|_| is_last || footer.iter().any(is_typed)) {
             skip(first, &format!("text below the table ({} line(s))", footer.len()));
         }
         let is_repeat = |row: &Row| row.count() > 1 && same_names(row, &self.header);

@@ -82,6 +82,7 @@ impl Reader {
                 .push(format!("column {}: dropped {unit:?} from values", quote(&column.name)));
         }
         warn_of_serial_dates(column, &cells, sheet);
+        warn_of_total(column, &cells, sheet);
         Ok((if is_real { Kind::Real } else { Kind::Integer }, cells))
     }
 
@@ -144,5 +145,23 @@ fn warn_of_serial_dates(column: &Source, cells: &[Cell], sheet: &mut Sheet) {
              numbers; --serial-dates COLUMN turns them into dates",
             quote(&column.name)
         ));
+    }
+}
+
+/// Catches a row of totals whose label is missing or in an unknown language.
+fn warn_of_total(column: &Source, cells: &[Cell], sheet: &mut Sheet) {
+    let amount = |cell: &Cell| match *cell {
+        Cell::Integer(integer) => integer as f64,
+        Cell::Real(real) => real,
+        _ => 0.0,
+    };
+    let ([.., previous, row], [above @ .., last]) = (column.rows, cells) else { return };
+    let sum: f64 = above.iter().map(amount).sum();
+    if row.count() < previous.count()
+        && above.len() > 1
+        && (sum - amount(last)).abs() < sum.abs() * 1e-6
+    {
+        let fault = "is the sum of the values above it; if the row is a total, remove it";
+        sheet.warnings.push(column.error(row, fault).to_string());
     }
 }
