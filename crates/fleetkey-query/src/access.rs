@@ -1,0 +1,42 @@
+//! What a querier may read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A querier's grants. Names match as in SQLite, without regard to ASCII case.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Access {
+    tables: BTreeMap<String, Columns>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Columns {
+    all: bool,
+    named: BTreeSet<String>,
+}
+
+impl Access {
+    /// Allows nothing.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Allows one column of a table or view, or with `None` all of them. Either grant lets the
+    /// querier count its rows.
+    pub fn allow(&mut self, table: &str, column: Option<&str>) {
+        let columns = self.tables.entry(table.to_ascii_lowercase()).or_default();
+        match column {
+            Some(column) => columns.named.extend([column.to_ascii_lowercase()]),
+            None => columns.all = true,
+        }
+    }
+
+    pub(crate) fn may_count(&self, table: &str) -> bool {
+        self.tables.contains_key(&table.to_ascii_lowercase())
+    }
+
+    pub(crate) fn may_read(&self, table: &str, column: &str) -> bool {
+        self.tables.get(&table.to_ascii_lowercase()).is_some_and(|columns| {
+            columns.all || columns.named.contains(&column.to_ascii_lowercase())
+        })
+    }
+}

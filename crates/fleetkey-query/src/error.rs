@@ -1,0 +1,43 @@
+//! What can go wrong.
+
+/// A refusal or a fault. Only [`select`](crate::select), which serves a device's owner, gives
+/// errors that may quote stored values.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The text is not valid SQL, or SQLite refuses it.
+    #[error("invalid SQL: {0}")]
+    Invalid(String),
+    /// The query is valid SQL but cannot be run here.
+    #[error("{0}")]
+    Unsupported(String),
+    /// A stated limit was passed.
+    #[error("{0}")]
+    Limit(String),
+    /// The query reads a table or a column outside the querier's grants.
+    #[error("no grant to read {0}; the authority gives one with `--allow {0}`")]
+    NotGranted(String),
+    /// The bytes are not a partial or a release.
+    #[error("malformed query data: {0}")]
+    Malformed(&'static str),
+    /// The bytes are in a format that this version does not know.
+    #[error("query data is in format {0}, which this version cannot read; upgrade fleetkey")]
+    Version(u64),
+    /// The partial was made for another query.
+    #[error("the partial aggregates belong to different queries")]
+    Mismatch,
+}
+
+impl Error {
+    pub(crate) fn unsupported(what: &str, instead: &str) -> Self {
+        Self::Unsupported(format!("{what} is not supported; {instead}"))
+    }
+
+    /// SQLite's own words, without the statement that `rusqlite` appends.
+    pub(crate) fn invalid(error: rusqlite::Error) -> Self {
+        Self::Invalid(match error {
+            rusqlite::Error::SqlInputError { msg, .. } => msg,
+            other => other.to_string(),
+        })
+    }
+}

@@ -1,0 +1,170 @@
+//! From the last partial to the result: withhold small groups, then let SQLite do the rest.
+
+use rusqlite::{Connection, params_from_iter};
+
+use crate::expr::list;
+use crate::partial::{Group, Groups, KeyColumn};
+use crate::plan::Checked;
+use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
+use crate::schema::Affinity;
+use crate::split::Layout;
+use crate::state::State;
+use crate::value::Collated;
+use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Partial, Release, Table, Value};
+
+type Row<'a> = (&'a [Collated], &'a Group);
+
+pub(crate) fn release(plan: &Checked, partial: &Partial, min_group: u64) -> Result<Release, Error> {
+    let layout = &plan.split.layout;
+    let nothing = no_rows(layout);
+    let groups = partial.groups.as_ref().unwrap_or(&nothing);
+    if !groups.has_shape(layout.keys.iter().map(|key| key.collation), &layout.measures) {
+        return Err(Error::Mismatch);
+    }
+
+    // A minimum of one protects nobody, so even the aggregates of no rows may be shown.
+    let protects = min_group > 1;
+    let all = groups.by_key.iter().map(|(key, group)| (key.as_slice(), group));
+    let kept: Vec<Row<'_>> =
+        all.filter(|(_, group)| !protects || group.devices >= min_group).collect();
+
+    let &Partial { answers, devices, left_out, .. } = partial;
+    let outcome = if (kept.is_empty() || devices == 0) && left_out.total() > devices {
+        Outcome::failed(&blame(plan, left_out, answers))
+    } else if kept.is_empty() && protects {
+        Outcome::TooFew
+    } else {
+        match evaluate(layout, &groups.keys, &kept) {
+            Ok(rows) => Outcome::Table {
+                table: Table { columns: headings(plan, &groups.keys), rows },
+                devices,
+                withheld: (groups.by_key.len() - kept.len()) as u64,
+            },
+            Err(fault) => Outcome::failed(explain(fault)),
+        }
+    };
+
+    let mut release = Release { outcome, answers, left_out };
+    if release.to_bytes().len() > MAX_PARTIAL_BYTES {
+        release.outcome =
+            Outcome::failed("the result is larger than 4 MiB; use fewer groups or add a LIMIT");
+    }
+    Ok(release)
+}
+
+/// Runs the last step on no groups, to find at submission what would fail whatever the data.
+pub(crate) fn rehearse(layout: &Layout) -> rusqlite::Result<()> {
+    let mut db = create(layout, &no_rows(layout).keys)?;
+    sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
+    db.prepare(&layout.finish)?.exists([]).map(drop)
+}
+
+/// Without `GROUP BY`, SQL has one group even when there are no rows.
+fn no_rows(layout: &Layout) -> Groups {
+    let column = |collation| KeyColumn { collation, affinities: 0, spelling: None };
+    let keys = layout.keys.iter().map(|key| column(key.collation)).collect();
+    let mut groups = Groups::new(keys, layout.measures.clone());
+    if layout.keys.is_empty() {
+        let states = layout.measures.iter().copied().map(State::new).collect();
+        groups.by_key.insert(Vec::new(), Group { devices: 0, states });
+    }
+    groups
+}
+
+fn evaluate(
+    layout: &Layout,
+    keys: &[KeyColumn],
+    kept: &[Row<'_>],
+) -> Result<Vec<Vec<Value>>, Fault> {
+    let mut db = create(layout, keys)?;
+    fill(&mut db, layout, kept)?;
+    sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
+    let rows = |sql| sandbox::rows(&mut db.prepare(sql)?, MAX_HELD_BYTES)?.ok_or(Fault::OverBudget);
+    // SQLite puts no bound on a sort, so what it would sort is measured first.
+    if let Some(sorted) = &layout.sorted {
+        rows(sorted)?;
+    }
+    rows(&layout.finish)
+}
+
+fn create(layout: &Layout, keys: &[KeyColumn]) -> rusqlite::Result<Connection> {
+    let db = sandbox::open()?;
+    sandbox::prepare_for_anything(&db)?;
+    let keys = keys
+        .iter()
+        .enumerate()
+        .map(|(i, key)| format!("k{i} {}", Affinity::common(key.affinities).sql()));
+    let aggregates = (0..layout.aggregates.len()).map(|i| format!("a{i}"));
+    db.execute(&format!("CREATE TABLE merged ({})", list(keys.chain(aggregates))), [])?;
+    Ok(db)
+}
+
+fn fill(db: &mut Connection, layout: &Layout, kept: &[Row<'_>]) -> Result<(), Fault> {
+    let transaction = db.transaction()?;
+    let places = list(vec!["?"; layout.keys.len() + layout.aggregates.len()]);
+    let mut insert = transaction.prepare(&format!("INSERT INTO merged VALUES ({places})"))?;
+    for (key, group) in kept {
+        let mut row: Vec<Value> = key.iter().map(|part| part.value.clone()).collect();
+        for &(function, measure) in &layout.aggregates {
+            row.push(group.states.get(measure).ok_or(Fault::Sql)?.finish(function)?);
+        }
+        insert.execute(params_from_iter(row))?;
+    }
+    drop(insert);
+    Ok(transaction.commit()?)
+}
+
+/// SQLite names a plain column as its table spells it, which only the devices know.
+fn headings(plan: &Checked, keys: &[KeyColumn]) -> Vec<String> {
+    let heading = |(written, key): (&String, &Option<usize>)| {
+        let declared = key.and_then(|key| keys.get(key)?.spelling.as_ref());
+        declared
+            .filter(|declared| declared.eq_ignore_ascii_case(written))
+            .unwrap_or(written)
+            .clone()
+    };
+    plan.headings.iter().zip(&plan.split.layout.named_after).map(heading).collect()
+}
+
+/// Names the commonest fault, from counters and the querier's own words.
+fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
+    let LeftOut { too_large, bytes_needed, missing_column, over_budget, sql_error } = left_out;
+    let most = too_large.max(missing_column).max(over_budget).max(sql_error);
+    let cause = if most == missing_column {
+        format!(
+            "their table {} lacks a column that the query reads; check the spelling, and put \
+             text in single quotes (it reads {})",
+            plan.query.table.0,
+            list(plan.split.columns.iter().map(|column| &column.0))
+        )
+    } else if most == too_large && bytes_needed > (MAX_PARTIAL_BYTES as u64).next_power_of_two() {
+        "their answers need more than the largest answer size; use fewer groups or values".into()
+    } else if most == too_large {
+        format!(
+            "their answers need up to {bytes_needed} bytes; submit again with a larger answer size"
+        )
+    } else if most == over_budget {
+        "the query needs more steps, time or memory than a device allows; simplify it".into()
+    } else {
+        "the query fails on their data; look for an integer overflow, malformed JSON, an alias \
+         that is also a column's name, or a column that declares a collation"
+            .into()
+    };
+    format!("{most} of {answers} devices were left out because {cause}")
+}
+
+fn explain(fault: Fault) -> &'static str {
+    match fault {
+        Fault::Overflow => {
+            "integer overflow: a SUM does not fit in 64 bits; use TOTAL for a real sum"
+        }
+        Fault::OverBudget => {
+            "computing the result needs more steps, time or memory than a device allows; use \
+             fewer groups or simpler expressions"
+        }
+        Fault::Denied | Fault::MissingColumn | Fault::Sql => {
+            "an expression fails on the merged groups; look for an integer overflow or malformed \
+             JSON in the result columns, HAVING and ORDER BY"
+        }
+    }
+}

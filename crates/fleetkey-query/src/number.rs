@@ -1,0 +1,165 @@
+//! Sums and variances that merge without losing accuracy.
+
+use std::cell::OnceCell;
+
+use rusqlite::Connection;
+use rusqlite::types::{Value, ValueRef};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Number {
+    Integer(i64),
+    Real(f64),
+}
+
+/// Integers are summed exactly, and apart from the reals.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sum {
+    pub count: u64,
+    /// Wide enough for 2^64 terms.
+    pub integers: i128,
+    /// Present once any term is real, which makes the result real.
+    pub reals: Option<Compensated>,
+}
+
+/// A sum of reals, and the rounding error that it has gathered (Neumaier's method).
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Compensated {
+    pub sum: f64,
+    pub error: f64,
+}
+
+/// The count, mean and squared deviations of some numbers, merged by the formula of Chan, Golub
+/// and LeVeque. The mean is held as an offset from one of the numbers, so that a small spread
+/// around a large value, such as a timestamp's, keeps its digits.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Moments {
+    pub count: u64,
+    pub origin: f64,
+    pub offset: f64,
+    pub squares: f64,
+}
+
+impl Number {
+    /// A value as `SUM` reads it: text counts for its numeric prefix, or zero.
+    pub fn lenient(value: ValueRef<'_>) -> rusqlite::Result<Option<Self>> {
+        Self::read(value, "SELECT sum(?1)")
+    }
+
+    /// A value as the mathematical functions read it: text must be a number and nothing else.
+    pub fn strict(value: ValueRef<'_>) -> rusqlite::Result<Option<Self>> {
+        Self::read(value, "SELECT sum(?1) WHERE ?1 = CAST(?1 AS NUMERIC)")
+    }
+
+    /// Leaves text and blobs to SQLite, whose reading of numbers has many corners.
+    fn read(value: ValueRef<'_>, conversion: &str) -> rusqlite::Result<Option<Self>> {
+        thread_local!(static CONVERTER: OnceCell<Connection> = const { OnceCell::new() });
+        match value {
+            ValueRef::Text(_) | ValueRef::Blob(_) => CONVERTER.with(|converter| {
+                let db = match converter.get() {
+                    Some(db) => db,
+                    None => Connection::open_in_memory().map(|db| converter.get_or_init(|| db))?,
+                };
+                let mut statement = db.prepare_cached(conversion)?;
+                statement.query_row([value], |row| {
+                    row.get_ref(0).map(Self::exact)
+                })
+            }),
+            _ => Ok(Self::exact(value)),
+        }
+    }
+
+    pub fn exact(value: ValueRef<'_>) -> Option<Self> {
+        match value {
+            ValueRef::Integer(integer) => Some(Self::Integer(integer)),
+            ValueRef::Real(real) => Some(Self::Real(real)),
+            _ => None,
+        }
+    }
+
+    pub fn real(self) -> f64 {
+        match self {
+            Self::Integer(integer) => integer as f64,
+            Self::Real(real) => real,
+        }
+    }
+}
+
+impl From<Number> for Value {
+    fn from(number: Number) -> Self {
+        match number {
+            Number::Integer(integer) => Self::Integer(integer),
+            Number::Real(real) if real.is_nan() => Self::Null,
+            Number::Real(real) => Self::Real(real),
+        }
+    }
+}
+
+impl Sum {
+    pub fn of(number: Number) -> Self {
+        match number {
+            Number::Integer(integer) => Self { count: 1, integers: integer.into(), reals: None },
+            Number::Real(sum) => {
+                Self { count: 1, integers: 0, reals: Some(Compensated { sum, error: 0.0 }) }
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.count = self.count.saturating_add(other.count);
+        self.integers = self.integers.saturating_add(other.integers);
+        if let Some(theirs) = other.reals {
+            let ours = self.reals.get_or_insert_default();
+            ours.add(theirs.sum);
+            ours.error += theirs.error;
+        }
+    }
+
+    pub fn total(&self) -> f64 {
+        let mut total = self.reals.unwrap_or_default();
+        let rounded = self.integers as f64;
+        total.add(rounded);
+        total.add(self.integers.saturating_sub(rounded as i128) as f64);
+        total.sum + total.error
+    }
+}
+
+impl Compensated {
+    fn add(&mut self, term: f64) {
+        let sum = self.sum + term;
+        // An infinite sum has no error to track, and tracking one would turn it into NaN.
+        if sum.is_finite() {
+            let (large, small) =
+                if self.sum.abs() >= term.abs() { (self.sum, term) } else { (term, self.sum) };
+            self.error += (large - sum) + small;
+        }
+        self.sum = sum;
+    }
+}
+
+impl Moments {
+    pub fn of(number: f64) -> Self {
+        let squares = if number.is_finite() { 0.0 } else { f64::NAN };
+        Self { count: 1, origin: number, offset: 0.0, squares }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        if self.count == 0 {
+            *self = other;
+        } else if other.count > 0 {
+            let (ours, theirs) = (self.count as f64, other.count as f64);
+            let share = theirs / (ours + theirs);
+            let gap = (other.origin - self.origin) + (other.offset - self.offset);
+            self.count = self.count.saturating_add(other.count);
+            self.offset += gap * share;
+            self.squares += other.squares + gap * gap * ours * share;
+        }
+    }
+
+    /// NaN, which SQL shows as null, if there are too few numbers.
+    pub fn variance(&self, sample: bool) -> f64 {
+        match self.count.saturating_sub(sample.into()) {
+            0 => f64::NAN,
+            freedom => self.squares / freedom as f64,
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! A query that a fleet can answer.
+
+use std::fmt;
+use std::sync::Arc;
+
+use rusqlite::Connection;
+
+use crate::expr::{Name, list};
+use crate::split::{self, Split};
+use crate::syntax::{self, Query};
+use crate::{Access, Error, Partial, Release, answer, extensions, finish, sandbox};
+
+/// An aggregate query, checked and split into its steps. Clones share one copy.
+#[derive(Clone)]
+pub struct Plan(Arc<Checked>);
+
+pub(crate) struct Checked {
+    pub query: Query,
+    pub split: Split,
+    /// The result's column names.
+    pub headings: Vec<String>,
+}
+
+impl Plan {
+    /// Checks a query, and refuses with the reason one that is invalid, is unsupported or would
+    /// return devices' rows.
+    pub fn parse(sql: &str) -> Result<Self, Error> {
+        // Editors leave a byte order mark, which SQLite skips.
+        let sql = sql.trim_start_matches('\u{feff}');
+        let query = syntax::parse(sql)?;
+        let mut split = split::split(&query, &[])?;
+        // A name that is a column in one clause is a column in all.
+        if split.aliases.iter().any(|alias| split.columns.contains(alias)) {
+            split = split::split(&query, &split.columns)?;
+        }
+        let headings = rehearse(sql, &query.table, &split).map_err(Error::invalid)?;
+        Ok(Self(Arc::new(Checked { query, split, headings })))
+    }
+
+    /// The table or view that the query reads on each device.
+    pub fn table(&self) -> &str {
+        &self.0.query.table.0
+    }
+
+    /// Names the first table or column that `access` does not grant. This is a courtesy to the
+    /// querier: each device enforces the grants for itself.
+    pub fn check(&self, access: &Access) -> Result<(), Error> {
+        let table = self.table();
+        if !access.may_count(table) {
+            return Err(Error::NotGranted(table.to_owned()));
+        }
+        match self.0.split.columns.iter().find(|column| !access.may_read(table, &column.0)) {
+            Some(column) => Err(Error::NotGranted(format!("{table}.{}", column.0))),
+            None => Ok(()),
+        }
+    }
+
+    /// One device's answer, computed on a private copy of the `main` schema of `db`, which must
+    /// have no write pending.
+    ///
+    /// No such table, no matching row and no grant all give a [dummy](Partial::dummy). A fault
+    /// gives a partial that only counts it in [`LeftOut`](crate::LeftOut), and so does an answer
+    /// whose encoding would exceed `max_bytes`. These fit in
+    /// [`MIN_ANSWER_BYTES`](crate::MIN_ANSWER_BYTES).
+    pub fn answer(&self, db: &Connection, access: &Access, max_bytes: usize) -> Partial {
+        // Checked first, so that a missing column is no news to a querier without a grant.
+        if self.check(access).is_err() {
+            return Partial::dummy();
+        }
+        answer::answer(&self.0, db, access, max_bytes)
+    }
+
+    /// The result of the query over the devices in `partial`. Groups with fewer than `min_group`
+    /// devices are dropped before any of the querier's expressions sees them.
+    ///
+    /// A query that fails, by an overflow say, is an [`Outcome`](crate::Outcome). The only error
+    /// is [`Error::Mismatch`], for a partial that has another query's shape.
+    pub fn release(&self, partial: &Partial, min_group: u32) -> Result<Release, Error> {
+        finish::release(&self.0, partial, min_group.into())
+    }
+}
+
+/// Shows no query text, which the relay must not learn from a log.
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Plan").finish_non_exhaustive()
+    }
+}
+
+/// Has SQLite judge the query as written, and both halves of it, on empty tables.
+/// Returns the names that SQLite gives the result's columns.
+fn rehearse(sql: &str, table: &Name, split: &Split) -> rusqlite::Result<Vec<String>> {
+    let mut db = sandbox::open()?;
+    extensions::add_math(&db)?;
+    extensions::add_statistics(&db)?;
+    let columns = if split.columns.is_empty() { "rowid".to_owned() } else { list(&split.columns) };
+    db.execute(&format!("CREATE TABLE {table} ({columns})"), [])?;
+    sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
+    let headings = db.prepare(sql)?.column_names().map(str::to_owned).collect();
+    db.prepare(&split.scan)?.exists([])?;
+    finish::rehearse(&split.layout)?;
+    Ok(headings)
+}

@@ -1,0 +1,105 @@
+//! What the querier gets.
+
+use crate::{Error, Value, cbor};
+
+/// A longer reason is cut, so that a failure always fits in a message.
+const MAX_REASON_BYTES: usize = 1024;
+
+/// The end of a query.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Release {
+    /// The table, or why there is none.
+    pub outcome: Outcome,
+    /// How many devices answered, dummies and faults included.
+    pub answers: u64,
+    /// The devices whose rows are missing from the outcome through a fault.
+    pub left_out: LeftOut,
+}
+
+/// Whether a query has a result.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Outcome {
+    /// It has.
+    Table {
+        /// The result.
+        table: Table,
+        /// How many devices had matching rows.
+        devices: u64,
+        /// How many groups had too few devices, whatever `HAVING` and `LIMIT` would make of them.
+        withheld: u64,
+    },
+    /// No group has enough devices.
+    TooFew,
+    /// The query could not be answered.
+    Failed {
+        /// The cause and the next step. It never quotes a device's values.
+        reason: String,
+    },
+}
+
+/// How many devices were left out for each kind of fault.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LeftOut {
+    /// Their answer did not fit in the query's answer size.
+    pub too_large: u64,
+    /// The size that all of those would fit in, rounded up to a power of two.
+    pub bytes_needed: u64,
+    /// Their table lacks a column that the query reads.
+    pub missing_column: u64,
+    /// The query needed too many steps, or too much time or memory.
+    pub over_budget: u64,
+    /// The query failed on their data.
+    pub sql_error: u64,
+}
+
+/// Rows under their column names.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Table {
+    /// The names, as SQLite gives them.
+    pub columns: Vec<String>,
+    /// The rows, each with a value for every column.
+    pub rows: Vec<Vec<Value>>,
+}
+
+impl Release {
+    /// A query that failed after `answers` devices had answered. The first 1,024 bytes of the
+    /// reason are kept.
+    pub fn failed(reason: &str, answers: u64) -> Self {
+        Self { outcome: Outcome::failed(reason), answers, left_out: LeftOut::default() }
+    }
+
+    /// The encoding that `partial.cddl` describes. For what [`Plan::release`](crate::Plan::release)
+    /// returns, it is at most [`MAX_PARTIAL_BYTES`](crate::MAX_PARTIAL_BYTES) long.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        cbor::encode_release(self)
+    }
+
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, with nothing after it.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
+        cbor::decode_release(bytes)
+    }
+}
+
+impl Outcome {
+    pub(crate) fn failed(reason: &str) -> Self {
+        let (kept, _) = reason.split_at(reason.floor_char_boundary(MAX_REASON_BYTES));
+        Self::Failed { reason: kept.to_owned() }
+    }
+}
+
+impl LeftOut {
+    /// How many devices were left out in all.
+    pub fn total(&self) -> u64 {
+        [self.too_large, self.missing_column, self.over_budget, self.sql_error]
+            .into_iter()
+            .fold(0, u64::saturating_add)
+    }
+
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.too_large = self.too_large.saturating_add(other.too_large);
+        self.bytes_needed = self.bytes_needed.max(other.bytes_needed);
+        self.missing_column = self.missing_column.saturating_add(other.missing_column);
+        self.over_budget = self.over_budget.saturating_add(other.over_budget);
+        self.sql_error = self.sql_error.saturating_add(other.sql_error);
+    }
+}
