@@ -137,11 +137,10 @@ fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
             plan.query.table.0,
             list(plan.split.columns.iter().map(|column| &column.0))
         )
-    } else if most == too_large && bytes_needed > (MAX_PARTIAL_BYTES as u64).next_power_of_two() {
-        "their answers need more than the largest answer size; use fewer groups or values".into()
     } else if most == too_large {
         format!(
-            "their answers need up to {bytes_needed} bytes; submit again with a larger answer size"
+            "their answers need up to {bytes_needed} bytes; submit again with a larger answer \
+             size, or with fewer groups or distinct values"
         )
     } else if most == over_budget {
         "the query needs more steps, time or memory than a device allows; simplify it".into()

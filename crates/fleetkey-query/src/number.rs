@@ -60,9 +60,7 @@ impl Number {
                     None => Connection::open_in_memory().map(|db| converter.get_or_init(|| db))?,
                 };
                 let mut statement = db.prepare_cached(conversion)?;
-                statement.query_row([value], |row| {
-                    row.get_ref(0).map(Self::exact)
-                })
+                statement.query_row([value], |row| row.get_ref(0).map(Self::exact))
             }),
             _ => Ok(Self::exact(value)),
         }

@@ -65,7 +65,7 @@ pub fn select(db: &Connection, sql: &str) -> Result<Table, Error> {
             OWNER.steps,
             OWNER.time.as_secs()
         )),
-        _ if error == rusqlite::Error::MultipleStatement => not_select(),
+        _ if matches!(error, rusqlite::Error::MultipleStatement) => not_select(),
         _ => Error::invalid(error),
     };
     let mut db = copy(db).map_err(explain)?;

@@ -16,8 +16,10 @@ use crate::value::Collation;
 
 pub(crate) const MAX_KEYS: usize = 32;
 pub(crate) const MAX_AGGREGATES: usize = 128;
-/// Both limits count an alias or a position as the expression that it stands for.
+/// This limit and that on calls count an alias or a position as the expression that it stands for.
 const MAX_TERMS: usize = 20_000;
+/// A long literal or name counts as a further term for every so many bytes.
+const TERM_BYTES: usize = 32;
 /// SQLite looks at the clock between rows only, so this bounds the time that one row can take.
 const MAX_CALLS: usize = 256;
 
@@ -213,7 +215,12 @@ impl Splitter<'_> {
     }
 
     fn charge(&mut self, expr: &Expr) -> Result<(), Error> {
-        self.terms += 1;
+        self.terms += match expr {
+            Expr::Literal(text) | Expr::Name(Name(text)) | Expr::Column(Name(text)) => {
+                1 + text.len() / TERM_BYTES
+            }
+            Expr::Apply(..) | Expr::Aggregate(_) => 1,
+        };
         if let Expr::Apply(Op::Function(name) | Op::Infix(name @ ("->" | "->>")), _) = expr {
             self.calls += usize::from(!name.is_empty());
             self.calls_math |= crate::extensions::math(name).is_some();

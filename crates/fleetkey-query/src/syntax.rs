@@ -264,8 +264,11 @@ fn call(
     }
     let name = Name::from_token(token);
     let filter = tail.and_then(|tail| tail.filter_clause).map(|e| expr(e, depth)).transpose()?;
-    // SQLite checks the number of arguments, and where FILTER may stand.
+    // SQLite checks the rest: too few arguments, and where FILTER may stand.
     match functions::aggregate(&name, arguments.len()) {
+        Some(_) if arguments.len() > 1 => {
+            Err(Error::Invalid(format!("wrong number of arguments to function {}()", name.0)))
+        }
         Some(function) => {
             let argument = arguments.pop().unwrap_or_else(|| Expr::literal("1"));
             Ok(Expr::Aggregate(Box::new(Call { function, distinct, argument, filter })))
