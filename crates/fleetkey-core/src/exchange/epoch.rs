@@ -8,7 +8,7 @@ use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::{KeyName, Kind};
 use crate::trust::{Credential, Role, Trust};
-use crate::{AsOf, Digest, ExchangeId, Message, Secret, Signed, Time, Verified};
+use crate::{AsOf, Digest, ExchangeId, Message, Secret, Signed, Suite, Time, Verified};
 
 /// The leader's signed statement of one epoch. Through the root it covers every slot.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -29,7 +29,7 @@ pub struct Header {
     /// The revocation list that the leader held.
     #[n(4)]
     pub revocation: u32,
-    /// Orders the keys of different exchanges. It is never compared with a clock.
+    /// Orders the keys of exchanges under one revocation list. It is never compared with a clock.
     #[n(5)]
     pub issued: Time,
     /// When the key stops being current.
@@ -74,9 +74,13 @@ impl Epoch {
             }
         };
         require(header.exchange == exchange.id(), Error::Replayed { what: Header::NAME })?;
+        let has_common = terms.suite == Suite::X25519 && terms.mode != Mode::Wrapped;
         let within_terms = header.epoch > 0
+            && header.slots > 0
             && header.revocation >= terms.revocation
             && header.expires <= terms.expires
+            && header.common.is_some() == has_common
+            && header.querier_slot.is_some() == (terms.kind == Kind::Querier)
             && header.parties.is_some() == (terms.mode == Mode::Confirmed);
         require(within_terms, Error::Invalid("the header breaks the terms of its exchange"))?;
         at_most("number of classes", header.slots as usize, exchange.class_limit())?;

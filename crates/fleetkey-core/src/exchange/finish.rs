@@ -29,6 +29,7 @@ pub fn finish(
     let terms = exchange.terms();
     let by_querier = terms.kind == Kind::Querier;
     require(by_querier == (leader.id() == exchange.querier().id()), Error::NotLeader)?;
+    require(next.number > 0, Error::Invalid("epochs are numbered from 1"))?;
     AsOf::Now(next.now).before(terms.expires, "exchange")?;
 
     let (r_0, r) = (Secret::random(rng), Secret::random(rng));

@@ -62,9 +62,13 @@ impl Memory {
     ///
     /// This is the only key that may be current. If it has expired, or the party has no slot in
     /// it, then no key is: an older one never takes its place.
+    ///
+    /// Exchanges rank by revocation list first. A leader can put any `issued` in a header, but no
+    /// list beyond the authority's, so a thief's header stops standing first once it is revoked.
     pub fn newest(&self, querier: Option<KeyId>) -> Option<&Seen> {
         let theirs = self.iter().filter(|seen| seen.querier == querier);
-        self.latest(&theirs.max_by_key(|seen| (seen.issued, seen.name.exchange))?.name.exchange)
+        let top = theirs.max_by_key(|seen| (seen.revocation, seen.issued, seen.name.exchange))?;
+        self.latest(&top.name.exchange)
     }
 
     /// The highest epoch seen of `exchange`.
@@ -88,6 +92,12 @@ impl Memory {
         self.0.iter()
     }
 
+    /// Forgets the headers made under a list that a rollover has overruled, which would otherwise
+    /// outrank every new key. Call it whenever [`Trust::generation`] rises.
+    pub fn forget_overruled(&mut self, trust: &Trust) {
+        self.0.retain(|seen| seen.revocation <= trust.revocations().number());
+    }
+
     pub(crate) fn remember(&mut self, seen: Seen) -> Result<()> {
         if self.find(&seen.name)?.is_none() {
             at_most("replay memory", self.0.len() + 1, limits::REMEMBERED_EPOCHS)?;
@@ -101,7 +111,9 @@ impl Seen {
     /// Checks that something new may be sealed under this key.
     pub fn check_fit(&self, trust: &Trust, now: Time) -> Result<()> {
         let list = trust.revocations();
-        let retired = list.has_class_since(self.revocation)
+        // A list above the one held was overruled by a rollover: a thief signed it.
+        let retired = self.revocation > list.number()
+            || list.has_class_since(self.revocation)
             || self.querier.is_some_and(|id| list.contains(&id));
         require(!retired, Error::Retired)?;
         AsOf::Now(now).before(self.expires, "key")

@@ -119,6 +119,7 @@ impl Courier {
     }
 
     fn open(&self, parcel: &[u8]) -> Option<(Range, Vec<u8>)> {
+        at_most(WHAT, parcel.len(), limits::PARCEL_BYTES).ok()?;
         let plain = aead::open_padded(&self.key, parcel, WHAT).ok()?;
         let (first, rest) = plain.split_first_chunk()?;
         let (last, content) = rest.split_first_chunk()?;

@@ -13,7 +13,8 @@ use crate::{Message, PublicKey, Time, limits};
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub struct Credential {
-    /// Of two credentials for one key, the one with the higher serial stands.
+    /// Of two credentials for one key, keep the one with the higher serial. The other still
+    /// verifies until it expires, so only a revocation takes a right away.
     #[n(0)]
     pub serial: u64,
     /// Class or querier.
