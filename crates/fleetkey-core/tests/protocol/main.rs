@@ -1,0 +1,18 @@
+//! The protocol, through its public interface, on a virtual clock and with seeded randomness.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+
+mod by_hand;
+mod world;
+
+mod agreement;
+mod bad_input;
+mod confirmed;
+mod decoders;
+mod hostile;
+mod memory;
+mod query;
+mod secrets;
+mod size;
+mod trust;
+mod vectors;

@@ -1,0 +1,159 @@
+//! Examples of every document and of every signed content, each under its rule in the CDDL.
+
+use std::fmt::Debug;
+
+use fleetkey_core::api::*;
+use fleetkey_core::exchange::*;
+use fleetkey_core::keys::{GroupKey, Kind};
+use fleetkey_core::trust::*;
+use fleetkey_core::vault::Vault;
+use fleetkey_core::*;
+use serde_json::json;
+
+use super::frozen;
+use crate::by_hand::content;
+use crate::query::Asked;
+use crate::secrets::install;
+use crate::world::*;
+
+pub struct Document {
+    pub rule: String,
+    pub bytes: Vec<u8>,
+    /// Decodes, and encodes again.
+    pub recode: fn(&[u8]) -> Result<Vec<u8>>,
+}
+
+#[test]
+fn every_document_is_as_published() {
+    let entry = |d: &Document| json!({"rule": d.rule, "cbor": hex::encode(&d.bytes)});
+    let about = "Synthetic. Each entry matches its rule in spec/fleetkey.cddl.";
+    frozen(
+        "documents",
+        &json!({"about": about, "documents": all().iter().map(entry).collect::<Vec<_>>()}),
+    );
+}
+
+#[test]
+fn a_document_may_gain_fields() {
+    let grown = (true, 3, 2, false, String::from("from a later version")).to_cbor();
+    assert_eq!(QueryStatus::from_cbor(&grown, "status").unwrap().answers, 3);
+}
+
+/// A default value with some fields set, as a `#[non_exhaustive]` struct must be built.
+macro_rules! filled {
+    ($type:ty { $($field:ident: $value:expr),* $(,)? }) => {{
+        let mut value = <$type>::default();
+        $(value.$field = $value;)*
+        value
+    }};
+}
+
+pub fn all() -> Vec<Document> {
+    let mut w = World::of(Suite::X25519, Algorithm::Ed25519, true, 2);
+    let (class, querier) = (w.classes[0].clone(), w.querier.clone());
+    let (cast, wrapped) =
+        (w.start(Kind::Querier, Mode::Confirmed), w.start(Kind::Device, Mode::Wrapped));
+    let (id, lease, asked) = (cast.run.exchange.id(), LeaseId([1; 16]), Asked::new(&w));
+    let transcript = w.transcript(&cast);
+    let mut rekey = Rekey::new(id, 1, NOW);
+    rekey.without.push(class.id());
+    let rekey = querier.sign(&rekey).unwrap();
+    let mut counted = asked.query.posting().clone();
+    counted.bounds.count = Some(1000);
+
+    let mut all = Documents(Vec::new());
+    all.signed("credential", &class.credential);
+    all.signed("credential", &querier.credential);
+    all.signed("installation", &install(&w, &class, Role::Class));
+    all.signed("announcement", &cast.run.announcement.message);
+    all.signed("share", &share(&class, &cast.run.exchange).unwrap());
+    all.signed("header", &cast.finished.header);
+    all.signed("header", &wrapped.finished.header);
+    all.signed("nonce", &w.unconfirmed(&cast, &class).nonce(&class).unwrap());
+    all.signed("confirmation", &transcript.confirmations[0].message);
+    all.signed("bid", &class.sign(&Bid::new(id, 2, lease, 60)).unwrap());
+    all.signed("rekey", &rekey);
+    all.signed("posting", &querier.sign(&counted).unwrap());
+
+    all.add("application", Application::new(&class, "meter-0".parse().unwrap()).unwrap());
+    all.add("certified-announcement", cast.run.announcement.clone());
+    all.add("certified-posting", asked.posting.clone());
+    all.add("contributions", transcript.nonces);
+    all.add("confirmations", transcript.confirmations);
+    let mut candidates = w.candidates(&cast.run);
+    candidates[1].share = None;
+    all.add("candidate-page", Page { entries: candidates, next: Some(class.id()) });
+    let header = querier.certified(cast.finished.header.clone());
+    all.add("broadcast", Broadcast { header, slots: cast.finished.slots.clone() });
+    let mut delivery = Delivery::new(cast.finished.header.clone(), None);
+    delivery.slot = Some(cast.download(&class).slot);
+    all.add("delivery", delivery);
+    all.add("delivery", Delivery::new(wrapped.finished.header.clone(), Some(class.id())));
+
+    let notice = filled!(ExchangeNotice {
+        id: id,
+        epoch: 1,
+        wants_share: true,
+        lead: Lead::Due,
+        round: Round::Nonce,
+        header: Some(cast.epoch.name().header),
+    });
+    let board = filled!(Board {
+        fleet: w.fleet(),
+        cursor: 7,
+        generation: 1,
+        revocation: 2,
+        serial: 3,
+        preshared: vec![querier.id()],
+        exchanges: vec![
+            notice,
+            filled!(ExchangeNotice { lead: Lead::Possible, round: Round::Complete }),
+            ExchangeNotice::default(),
+        ],
+        queries: vec![filled!(QueryNotice { id: asked.query.id(), collecting: true })],
+    });
+    all.add("board", board);
+    let status = filled!(ExchangeStatus {
+        epoch: 1,
+        members: vec![class.id()],
+        round: Round::Confirm,
+        awaited: vec![querier.id()],
+        rekey: Some(rekey),
+    });
+    all.add("exchange-status", status);
+    all.add("query-status", filled!(QueryStatus { collecting: true, answers: 3, parcels: 2 }));
+    let parcels = vec![asked.answer(&w, 1).1.into()];
+    all.add("batch", filled!(Batch { lease: lease, last: true, parcels: parcels }));
+
+    let mut memory = Memory::default();
+    memory.accept(cast.epoch).unwrap();
+    memory.accept(wrapped.epoch).unwrap();
+    all.add("memory", memory);
+    let vault = Vault::new(&class, &DeviceId([1; 16])).unwrap();
+    all.add("wrapped-key", vault.wrap(&GroupKey::Querier(asked.key), &mut w.rng()));
+
+    w.roll_over(&Revocations::default().next(&[(class.id(), Role::Class)]).next(&[]));
+    let bulletin = w.trust.bulletin().clone();
+    all.signed("rollover", &bulletin.rollovers[0]);
+    all.signed("revocations", bulletin.revocations.as_ref().unwrap());
+    all.add("bulletin", Bulletin::default());
+    let credentials = vec![querier.credential];
+    all.add("publication", filled!(Publication { bulletin: bulletin, credentials: credentials }));
+    all.0
+}
+
+struct Documents(Vec<Document>);
+
+impl Documents {
+    fn add<T: Wire + PartialEq + Debug>(&mut self, rule: &str, value: T) {
+        let bytes = value.to_cbor();
+        assert_eq!(T::from_cbor(&bytes, "document"), Ok(value));
+        let recode = |bytes: &[u8]| Ok(T::from_cbor(bytes, "document")?.to_cbor());
+        self.0.push(Document { rule: rule.into(), bytes, recode });
+    }
+
+    fn signed<T: Wire + PartialEq + Debug>(&mut self, rule: &str, signed: &Signed<T>) {
+        self.add(rule, content(signed));
+        self.add(&format!("signed-{rule}"), signed.clone());
+    }
+}
