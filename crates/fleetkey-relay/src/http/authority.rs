@@ -1,0 +1,55 @@
+//! The authority's bulletin and credentials.
+
+use fleetkey_core::Signed;
+use fleetkey_core::api::Publication;
+use fleetkey_core::limits::{
+    CREDENTIAL_BYTES, KEY_LIST_BYTES, MESSAGE_BYTES, PAGE_ENTRIES, ROLLOVERS,
+};
+use fleetkey_core::trust::Trust;
+
+use super::admit::Judge;
+use super::call::Call;
+use super::reply::{self, Reply};
+use super::upload::{SLACK, decode};
+use crate::net::Sender;
+use crate::problem::{Problem, Result};
+use crate::store::credentials::{self, Enrolment};
+
+const PUBLICATION_BYTES: usize =
+    KEY_LIST_BYTES + ROLLOVERS * MESSAGE_BYTES + PAGE_ENTRIES * CREDENTIAL_BYTES;
+
+pub async fn bulletin(call: Call<'_>) -> Result<Reply> {
+    reply::cbor(call.relay, Judge::new(call.relay).await?.trust.bulletin())
+}
+
+pub async fn publish(mut call: Call<'_>) -> Result<Reply> {
+    let body = call.body.all(PUBLICATION_BYTES, Sender::Stranger).await?;
+    let held = Judge::new(call.relay).await?.trust;
+    let checked = call.relay.compute(move || {
+        let publication: Publication =
+            decode(&body, "publication", ROLLOVERS + PAGE_ENTRIES + SLACK)?;
+        if publication.credentials.len() > PAGE_ENTRIES {
+            return Err(Problem::too_large(format!("send {PAGE_ENTRIES} credentials at a time")));
+        }
+        let mut trust = Trust::clone(&held);
+        trust.update(&publication.bulletin)?;
+        let enrol = |signed: Signed<_>| Enrolment::verify(&trust, signed);
+        let enrolments: Vec<_> =
+            publication.credentials.into_iter().map(enrol).collect::<Result<_>>()?;
+        let news = (trust.bulletin() != held.bulletin()).then_some(publication.bulletin);
+        Ok((news, enrolments, body))
+    });
+    let (news, enrolments, _body) = checked.await?;
+    let stored = call.relay.writer.write(move |tx| {
+        news.iter().try_for_each(|bulletin| credentials::publish(tx, bulletin))?;
+        credentials::enrol(tx, &enrolments)
+    });
+    stored.await.map(|()| reply::done())
+}
+
+pub async fn credential(call: Call<'_>) -> Result<Reply> {
+    let key = call.path("{key}")?;
+    let generation = Judge::new(call.relay).await?.trust.generation();
+    let stored = call.relay.readers.read(move |sql| credentials::get(sql, key, generation)).await?;
+    reply::cbor(call.relay, &stored.ok_or_else(|| Problem::not_found("credential for that key"))?)
+}

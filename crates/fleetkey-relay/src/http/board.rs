@@ -1,0 +1,45 @@
+//! The board, and waiting for news.
+
+use std::time::Duration;
+
+use fleetkey_core::KeyId;
+use tokio::time::{sleep, timeout};
+
+use super::call::{Call, invalid};
+use super::reply::{self, Reply};
+use crate::problem::Result;
+use crate::relay::Relay;
+
+/// After news that was not for it, a waiter rests this long for each waiter that there is. However
+/// busy the fleet, looking at boards then takes a bounded share of one core.
+const REST_PER_WAITER: Duration = Duration::from_micros(20);
+
+pub async fn get(call: Call<'_>) -> Result<Reply> {
+    let party: KeyId = call.query("party")?.ok_or_else(|| invalid("party"))?;
+    let (after, wait) = (call.query::<u64>("after")?, call.wait()?);
+    let relay = call.into_relay();
+    relay.refresh().await?;
+    if let Some(cursor) = after {
+        wait_until(relay, wait, || relay.mirror.board(&party).cursor != cursor).await?;
+    }
+    reply::cbor(relay, &relay.mirror.board(&party))
+}
+
+/// Returns when the view meets `wanted`, when `wait` is over, or when the relay stops.
+pub async fn wait_until(relay: &Relay, wait: Duration, wanted: impl Fn() -> bool) -> Result<()> {
+    let mut news = relay.mirror.subscribe();
+    if wait.is_zero() || wanted() {
+        return Ok(());
+    }
+    let _place = relay.gate.wait()?;
+    let watch = async {
+        while news.changed().await.is_ok() && !wanted() {
+            sleep(REST_PER_WAITER * relay.gate.waiters.used() as u32).await;
+        }
+    };
+    tokio::select! {
+        _ = timeout(wait, watch) => {}
+        () = relay.stopped() => {}
+    }
+    Ok(())
+}

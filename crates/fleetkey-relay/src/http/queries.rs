@@ -1,0 +1,122 @@
+//! A query from its posting to its result.
+
+use std::sync::Arc;
+
+use fleetkey_core::limits::PARCEL_BYTES;
+use fleetkey_core::query::{Posting, Query};
+use fleetkey_core::{Error, Message, QueryId, Wire};
+use hyper::StatusCode;
+
+use super::admit::Judge;
+use super::board::wait_until;
+use super::call::Call;
+use super::reply::{self, CBOR, Reply};
+use crate::net::{Held, Sender};
+use crate::problem::{Problem, Result};
+use crate::store::queries::{self, Answer, State};
+use crate::store::{merge, now_ms};
+
+pub async fn submit(mut call: Call<'_>) -> Result<Reply> {
+    let id: QueryId = call.path("{id}")?;
+    let (mut sent, _body) = call.body.certified::<Posting>().await?;
+    let judge = Judge::new(call.relay).await?;
+    let querier = judge.signer(sent.credential).await?;
+    sent.credential = querier.signed.clone();
+    let query = Query::verify(&judge.trust, &sent, judge.as_of())?;
+    if query.id() != id {
+        return Err(Error::Replayed { what: Posting::NAME }.into());
+    }
+    call.relay.writer.write(move |tx| queries::submit(tx, &query, &querier, &sent.message)).await?;
+    Ok(reply::done())
+}
+
+pub async fn get(call: Call<'_>) -> Result<Reply> {
+    let id = call.path("{id}")?;
+    reply::cbor(call.relay, &call.relay.readers.read(move |sql| queries::get(sql, id)).await?)
+}
+
+pub async fn status(call: Call<'_>) -> Result<Reply> {
+    let (id, wait) = (call.path("{id}")?, call.wait()?);
+    let relay = call.into_relay();
+    let read = || relay.readers.read(move |sql| State::get(sql, id));
+    let mut state = read().await?;
+    if !state.done && !wait.is_zero() {
+        relay.refresh().await?;
+        let is_open = || relay.mirror.view().query(&id, relay.config.now()).is_some();
+        // One that has left the board with no result will get none. It is held for the whole
+        // wait, or a client that asks in a loop would spin.
+        let was_open = is_open();
+        state = read().await?;
+        if !state.done {
+            wait_until(relay, wait, || was_open && !is_open()).await?;
+            state = read().await?;
+        }
+    }
+    reply::cbor(relay, &state.status(relay.config.now()))
+}
+
+pub async fn answer(mut call: Call<'_>) -> Result<Reply> {
+    let tag = call.path("{tag}")?;
+    let closed =
+        |problem: Problem| if problem.code == "expired" { Problem::closed() } else { problem };
+    let query = authorize(&call).await.map_err(closed)?;
+    let size = query.posting().bounds.answer_size as usize;
+    let body = call.body.all(size, Sender::Member).await?;
+    if body.len() != size {
+        return Err(Problem::bad_request(format!("every answer to this query has {size} bytes")));
+    }
+    call.relay.writer.answer(Answer { query: query.id(), tag, body }).await?;
+    Ok(reply::done())
+}
+
+pub async fn lease(call: Call<'_>) -> Result<Reply> {
+    let (id, relay) = (authorize(&call).await?.id(), call.relay);
+    // Every idle device asks, and most are turned away without troubling the writer.
+    let now = relay.config.now();
+    let has_work = |(_, state): (_, &State)| state.has_work(&relay.config, now, now_ms());
+    if !relay.mirror.view().query(&id, now).is_some_and(has_work) {
+        return Ok(reply::done());
+    }
+    match relay.writer.write(move |tx| merge::lease(tx, id)).await? {
+        Some(batch) => {
+            Ok(reply::content(CBOR, relay.budget.reply(batch.to_cbor(), Sender::Member)?))
+        }
+        None => Ok(reply::done()),
+    }
+}
+
+pub async fn partial(mut call: Call<'_>) -> Result<Reply> {
+    let (lease, id) = (call.path("{lease}")?, authorize(&call).await?.id());
+    let partial = parcel(&mut call).await?;
+    call.relay.writer.write(move |tx| merge::file_partial(tx, id, lease, &partial)).await?;
+    Ok(reply::done())
+}
+
+pub async fn finish(mut call: Call<'_>) -> Result<Reply> {
+    let query = authorize(&call).await?;
+    let result = parcel(&mut call).await?;
+    call.relay.writer.write(move |tx| queries::finish(tx, &query, &result)).await?;
+    Ok(reply::done())
+}
+
+pub async fn result(call: Call<'_>) -> Result<Reply> {
+    let (id, relay) = (call.path("{id}")?, call.relay);
+    let result = relay.readers.read(move |sql| queries::result(sql, id)).await?;
+    Ok(reply::content("application/octet-stream", relay.budget.reply(result, Sender::Stranger)?))
+}
+
+/// The query in the path, if the client shows its token. No body is read before this.
+async fn authorize(call: &Call<'_>) -> Result<Arc<Query>> {
+    let unauthorized = || {
+        let detail = "this needs the query's upload token, as `Authorization: Bearer HEX`";
+        Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail)
+    };
+    let (id, token) = (call.path("{id}")?, call.token().ok_or_else(unauthorized)?);
+    let query = Judge::new(call.relay).await?.query(id).await?;
+    if query.accepts_token(&token) { Ok(query) } else { Err(unauthorized()) }
+}
+
+async fn parcel(call: &mut Call<'_>) -> Result<Held> {
+    let parcel = call.body.all(PARCEL_BYTES, Sender::Member).await?;
+    if parcel.is_empty() { Err(Problem::bad_request("the body is empty")) } else { Ok(parcel) }
+}

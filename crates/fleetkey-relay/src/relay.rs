@@ -1,0 +1,178 @@
+//! One running relay: its parts, and the chores that keep them current.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use fleetkey_core::Time;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
+use tokio::time::{sleep, timeout};
+
+use crate::db::{self, Database, Link};
+use crate::http::Router;
+use crate::metrics::Metrics;
+use crate::net::{Budget, Gate};
+use crate::problem::{Problem, Result};
+use crate::store::{Readers, Writer, off_thread, topics};
+use crate::view::{Follower, Mirror};
+use crate::{Config, Error};
+
+/// How soon a waiter hears of a deadline or of the end of a lease.
+const TICK: Duration = Duration::from_millis(50);
+/// How soon a relay hears of a commit whose notification was lost.
+const POLL: Duration = Duration::from_secs(1);
+
+pub struct Relay {
+    pub config: Arc<Config>,
+    pub router: Router,
+    pub gate: Gate,
+    pub budget: Budget,
+    pub metrics: Arc<Metrics>,
+    pub mirror: Arc<Mirror>,
+    pub readers: Readers,
+    pub writer: Writer,
+    pub stopping: watch::Sender<bool>,
+    database: Arc<Database>,
+    catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
+    cores: Arc<Semaphore>,
+}
+
+impl Relay {
+    /// Opens the store. The threads end when the relay is dropped.
+    pub fn open(config: Config) -> Result<(Self, Vec<JoinHandle<()>>), Error> {
+        let config = Arc::new(config);
+        let database = Arc::new(Database::open(&config)?);
+        db::migrate(&database, config.fleet.id())?;
+
+        let mirror = Arc::new(Mirror::new(config.clone()));
+        let follower = Arc::new(Mutex::new(Follower::new(Link::new(&database), mirror.clone())));
+        let catch_up = move || follower.lock().catch_up();
+        catch_up()?;
+
+        let (router, shared) = (Router::new()?, database.is_shared());
+        let metrics = Arc::new(Metrics::new());
+        let (writer, write) = Writer::new(Link::new(&database), config.clone(), metrics.clone(), {
+            // Where the store is shared, each request catches up for itself.
+            let catch_up = catch_up.clone();
+            move || if shared { Ok(()) } else { catch_up() }
+        });
+        let (catch_ups, queue) = mpsc::unbounded_channel();
+        let threads = vec![
+            spawn("relay-writer", write)?,
+            spawn("relay-follower", move || serve_catch_ups(queue, catch_up))?,
+        ];
+        let relay = Self {
+            router,
+            gate: Gate::new(&config.limits),
+            budget: Budget::new(config.limits.body_memory),
+            readers: Readers::new(&database),
+            stopping: watch::Sender::new(false),
+            cores: Arc::new(Semaphore::new(thread::available_parallelism().map_or(1, Into::into))),
+            config,
+            metrics,
+            mirror,
+            writer,
+            database,
+            catch_ups,
+        };
+        Ok((relay, threads))
+    }
+
+    /// Makes the view hold every write that any replica has acknowledged.
+    pub async fn refresh(&self) -> Result<()> {
+        if self.database.is_shared() { self.catch_up().await } else { Ok(()) }
+    }
+
+    /// Asks the database for news. Requests that ask together share one round trip.
+    pub async fn catch_up(&self) -> Result<()> {
+        let (client, outcome) = oneshot::channel();
+        self.catch_ups.send(client).map_err(|_| Problem::stopping())?;
+        outcome.await.map_err(|_| Problem::stopping())?
+    }
+
+    /// Runs a long computation where it holds up no other request.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        off_thread(&self.cores, work).await
+    }
+
+    pub async fn stopped(&self) {
+        let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;
+    }
+
+    /// Never returns.
+    pub async fn run_chores(&self) {
+        let changed = Notify::new();
+        tokio::join!(
+            self.database.listen(&changed),
+            self.follow(&changed),
+            self.tick(),
+            self.sweep()
+        );
+    }
+
+    /// Counts a fault of the database, and logs at most one a second.
+    pub fn report(&self, problem: &Problem) {
+        let Some(cause) = &problem.fault else { return };
+        let count = self.metrics.faults.fetch_add(1, Relaxed) + 1;
+        let second = crate::config::since_1970().as_secs();
+        if self.metrics.last_fault.swap(second, Relaxed) != second {
+            tracing::error!(cause, count, "the store failed");
+        }
+    }
+
+    async fn follow(&self, changed: &Notify) {
+        loop {
+            let _ = timeout(POLL, changed.notified()).await;
+            if let Err(problem) = self.catch_up().await {
+                self.report(&problem);
+            }
+            self.gate.forget_idle();
+        }
+    }
+
+    async fn tick(&self) {
+        loop {
+            sleep(TICK).await;
+            self.mirror.tick();
+        }
+    }
+
+    async fn sweep(&self) {
+        loop {
+            // The earlier of two readings, so that a clock that is briefly wrong deletes nothing.
+            let before = self.config.now();
+            sleep(self.config.sweep_interval).await;
+            let now = before.min(self.config.now());
+            let cutoff = Time(now.0.saturating_sub(self.config.retention.as_secs()));
+            loop {
+                match self.writer.write(move |tx| topics::sweep(tx, cutoff)).await {
+                    Ok(true) => {}
+                    Ok(false) => break,
+                    Err(problem) => break self.report(&problem),
+                }
+            }
+        }
+    }
+}
+
+fn serve_catch_ups(
+    mut queue: mpsc::UnboundedReceiver<oneshot::Sender<Result<()>>>,
+    catch_up: impl Fn() -> Result<()>,
+) {
+    let mut clients = Vec::new();
+    while queue.blocking_recv_many(&mut clients, usize::MAX) > 0 {
+        let outcome = catch_up();
+        for client in clients.drain(..) {
+            let _ = client.send(outcome.clone());
+        }
+    }
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    thread::Builder::new().name(name.into()).spawn(work).map_err(Error::System)
+}

@@ -1,0 +1,108 @@
+//! Starting and stopping.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::net::Listener;
+use crate::relay::Relay;
+use crate::{Config, Error};
+
+/// How long requests in flight have to finish, and then how long the database has.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// A running relay, with its own threads. Dropping it stops it gracefully.
+///
+/// It blocks, so start and drop it outside any async task.
+pub struct Server {
+    url: String,
+    running: Option<Running>,
+}
+
+struct Running {
+    runtime: Runtime,
+    relay: Arc<Relay>,
+    serving: tokio::task::JoinHandle<()>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Opens the store, migrating it if need be, and starts to serve.
+    pub fn start(mut config: Config) -> Result<Self, Error> {
+        config.check()?;
+        config.limits.connections = crate::net::reserve_descriptors(config.limits.connections);
+        let runtime = Builder::new_multi_thread().thread_name("relay").enable_all().build();
+        let runtime = runtime.map_err(Error::System)?;
+        let context = runtime.enter();
+
+        let listener = Listener::bind(&config)?;
+        let url = listener.url().to_owned();
+        let (relay, threads) = Relay::open(config)?;
+        let relay = Arc::new(relay);
+        tracing::info!(url, fleet = %relay.config.fleet.id(), "listening");
+        let serving = runtime.spawn({
+            let relay = relay.clone();
+            async move {
+                tokio::select! {
+                    () = listener.serve(&relay, GRACE) => {}
+                    () = relay.run_chores() => {}
+                }
+            }
+        });
+        drop(context);
+        Ok(Self { url, running: Some(Running { runtime, relay, serving, threads }) })
+    }
+
+    /// Where clients reach it, such as `http://127.0.0.1:7420`.
+    pub fn url(&self) -> String {
+        self.url.clone()
+    }
+
+    /// Serves until SIGINT or SIGTERM, then stops gracefully.
+    pub fn run_until_signal(self) -> Result<(), Error> {
+        let wait = |running: &Running| running.runtime.block_on(signal());
+        self.running.as_ref().map_or(Ok(()), wait).map_err(Error::System)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let Some(Running { runtime, relay, serving, threads }) = self.running.take() else {
+            return;
+        };
+        relay.stopping.send_replace(true);
+        drop(relay);
+        let _ = runtime.block_on(serving);
+        // A thread that waits on an unreachable database is left behind. It has promised nothing.
+        let deadline = Instant::now() + GRACE;
+        while !threads.iter().all(JoinHandle::is_finished) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        runtime.shutdown_timeout(deadline.saturating_duration_since(Instant::now()));
+        tracing::info!("stopped");
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
+#[cfg(unix)]
+async fn signal() -> io::Result<()> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut terminate = signal(SignalKind::terminate())?;
+    tokio::select! {
+        interrupt = tokio::signal::ctrl_c() => interrupt,
+        _ = terminate.recv() => Ok(()),
+    }
+}
+
+#[cfg(not(unix))]
+async fn signal() -> io::Result<()> {
+    tokio::signal::ctrl_c().await
+}

@@ -1,0 +1,115 @@
+//! Leasing out the merge of a query's answers.
+//!
+//! The merge goes in passes. A pass cuts the parcels, in tag order, into runs, and each run becomes
+//! one partial. The next pass starts when all are back, so the tree is balanced and every pass at
+//! least halves the count.
+//!
+//! A batch keeps its parcels and its lease id until somebody merges it. An overdue one is only
+//! offered again, and whichever merge comes back first stands. So devices that are all slower than
+//! the lease still finish.
+
+use fleetkey_core::api::Batch;
+use fleetkey_core::{LeaseId, QueryId, Tag};
+
+use super::queries::State;
+use super::{Tx, is_running, millis, now_ms};
+use crate::db::record;
+use crate::net::Held;
+use crate::problem::Result;
+
+const BATCH_PARCELS: u64 = 256;
+const BATCH_BYTES: u64 = 4 << 20;
+
+record! {
+    pub struct Run {
+        lease: LeaseId,
+        first: Tag,
+        last: Tag,
+        is_last: bool,
+    }
+}
+
+/// The next batch, if there is work now.
+pub fn lease(tx: &mut Tx<'_>, id: QueryId) -> Result<Option<Batch>> {
+    let (mut state, now) = (State::get(&mut **tx, id)?, now_ms());
+    if !state.has_work(tx.config, tx.now, now) {
+        return Ok(None);
+    }
+    // From here on no clock, however wrong, can let an answer in among the runs.
+    state.room = 0;
+    let run = if state.due_ms == 0 || is_running(state.due_ms, tx.config.batch_lease, now) {
+        cut(tx, id, &mut state)?
+    } else {
+        tx.one(
+            "SELECT lease, first_tag, last_tag, is_last FROM batches WHERE query = ?1
+             ORDER BY due_ms LIMIT 1",
+            &[&id],
+        )?
+    };
+    let due_ms = now + millis(tx.config.batch_lease);
+    tx.change(
+        "INSERT INTO batches VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+         ON CONFLICT (query, lease) DO UPDATE SET due_ms = ?6",
+        &[&id, &run.lease, &run.first, &run.last, &run.is_last, &due_ms],
+    )?;
+    save(tx, id, state)?;
+
+    let parcels: Vec<Vec<u8>> = tx.all(
+        "SELECT body FROM parcels WHERE query = ?1 AND tag BETWEEN ?2 AND ?3 ORDER BY tag",
+        &[&id, &run.first, &run.last],
+    )?;
+    let mut batch = Batch::default();
+    batch.lease = run.lease;
+    batch.last = run.is_last;
+    batch.parcels = parcels.into_iter().map(Into::into).collect();
+    Ok(Some(batch))
+}
+
+/// Replaces the parcels of a batch with their merge, unless that is done already.
+pub fn file_partial(tx: &mut Tx<'_>, id: QueryId, lease: LeaseId, partial: &Held) -> Result<()> {
+    let mut state = State::get(&mut **tx, id)?;
+    let run = tx.first::<Run>(
+        "SELECT lease, first_tag, last_tag, is_last FROM batches WHERE query = ?1 AND lease = ?2",
+        &[&id, &lease],
+    )?;
+    let Some(run) = run.filter(|_| state.parcels >= 2) else { return Ok(()) };
+    let merged = tx.change(
+        "DELETE FROM parcels WHERE query = ?1 AND tag BETWEEN ?2 AND ?3",
+        &[&id, &run.first, &run.last],
+    )?;
+    tx.change("INSERT INTO parcels VALUES (?1, ?2, ?3)", &[&id, &run.first, partial])?;
+    tx.change("DELETE FROM batches WHERE query = ?1 AND lease = ?2", &[&id, &lease])?;
+    state.parcels = state.parcels.saturating_sub(merged) + 1;
+    save(tx, id, state)
+}
+
+/// Cuts the next run, starting a new pass if this one is over.
+fn cut(tx: &mut Tx<'_>, id: QueryId, state: &mut State) -> Result<Run> {
+    if state.uncut < 2 {
+        (state.cut, state.uncut) = (Vec::new(), state.parcels);
+    }
+    let next: Vec<(Tag, u64)> = tx.all(
+        "SELECT tag, CAST(length(body) AS BIGINT) FROM parcels WHERE query = ?1 AND tag > ?2
+         ORDER BY tag LIMIT ?3",
+        &[&id, &state.cut, &BATCH_PARCELS],
+    )?;
+    let (mut tags, mut bytes) = (Vec::new(), 0);
+    for (tag, size) in next {
+        bytes += size;
+        if bytes > BATCH_BYTES && tags.len() >= 2 {
+            break;
+        }
+        tags.push(tag);
+    }
+    let [first, last] = [tags.first(), tags.last()].map(|tag| tag.copied().unwrap_or_default());
+    state.cut = last.0.to_vec();
+    state.uncut = state.uncut.saturating_sub(tags.len() as u64);
+    let is_last = tags.len() as u64 == state.parcels;
+    Ok(Run { lease: LeaseId(rand::random()), first, last, is_last })
+}
+
+fn save(tx: &mut Tx<'_>, id: QueryId, mut state: State) -> Result<()> {
+    state.due_ms =
+        tx.one("SELECT COALESCE(MIN(due_ms), 0) FROM batches WHERE query = ?1", &[&id])?;
+    state.save(tx, id)
+}

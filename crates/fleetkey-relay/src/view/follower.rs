@@ -1,0 +1,214 @@
+//! Keeping the view level with the database, and waking those who wait for it to change.
+
+use std::sync::Arc;
+
+use fleetkey_core::api::Board;
+use fleetkey_core::exchange::Exchange;
+use fleetkey_core::query::Query;
+use fleetkey_core::trust::Trust;
+use fleetkey_core::{AsOf, ExchangeId, KeyId, QueryId, Time};
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use tokio::sync::watch;
+
+use super::exchange::{News, OpenExchange};
+use super::{OpenQuery, SlotCache, View};
+use crate::Config;
+use crate::db::{Access, Link, SCHEMA, Sql};
+use crate::problem::{Problem, Result};
+use crate::store::credentials::{self, Standing};
+use crate::store::queries::State;
+use crate::store::{now_ms, topics};
+
+/// All that a relay holds in memory.
+pub struct Mirror {
+    pub slots: SlotCache,
+    view: RwLock<View>,
+    /// The cursor of a stranger's board. It is sent whenever any board may have changed.
+    news: watch::Sender<u64>,
+    config: Arc<Config>,
+}
+
+/// The only reader of changes.
+pub struct Follower {
+    link: Link,
+    mirror: Arc<Mirror>,
+    seen: Option<Position>,
+    /// What expired by this time has left the view.
+    horizon: Time,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Position {
+    /// A new connection may lead to a restored database, whose numbers mean something else.
+    connection: u64,
+    era: u64,
+    version: u64,
+}
+
+struct Changes {
+    credentials: Vec<(KeyId, Standing)>,
+    exchanges: Vec<(u64, Arc<Exchange>, News)>,
+    queries: Vec<(u64, OpenQuery)>,
+}
+
+impl Mirror {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self {
+            slots: SlotCache::new(config.limits.slot_cache),
+            view: RwLock::new(View::new(Arc::new(Trust::new(config.fleet.clone())), config.now())),
+            news: watch::Sender::new(0),
+            config,
+        }
+    }
+
+    pub fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read()
+    }
+
+    pub fn board(&self, party: &KeyId) -> Board {
+        let (mut view, now) = (self.view(), self.config.now());
+        if !view.roll.steady.contains(&now) {
+            drop(view);
+            let mut stale = self.view.write();
+            if !stale.roll.steady.contains(&now) {
+                stale.retally(now);
+            }
+            view = RwLockWriteGuard::downgrade(stale);
+        }
+        view.board(party, &self.config, now, now_ms())
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<u64> {
+        self.news.subscribe()
+    }
+
+    /// Wakes the waiters if time alone has changed the boards. Whatever it changes, it changes
+    /// for everyone, so one board stands for all.
+    pub fn tick(&self) {
+        self.wake(false);
+    }
+
+    fn wake(&self, regardless: bool) {
+        self.news.send_if_modified(|last| {
+            let cursor = self.board(&KeyId::default()).cursor;
+            std::mem::replace(last, cursor) != cursor || regardless
+        });
+    }
+}
+
+impl Follower {
+    pub fn new(link: Link, mirror: Arc<Mirror>) -> Self {
+        Self { link, mirror, seen: None, horizon: Time(0) }
+    }
+
+    /// Brings into the view every commit that ended before this call.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let now = self.mirror.config.now();
+        if now < self.horizon {
+            // The clock went back, so what had expired may be open again.
+            (self.seen, self.horizon) = (None, now);
+        }
+        let (era, version) = self.link.with(position)?;
+        let connection = self.link.connections;
+        if self.seen == Some(Position { connection, era, version }) {
+            return Ok(());
+        }
+        let (mirror, seen) = (&*self.mirror, self.seen);
+        self.seen = Some(self.link.transact(Access::Read, |sql| {
+            let (era, version) = position(sql)?;
+            match seen.filter(|at| (at.connection, at.era) == (connection, era)) {
+                Some(at) if at.version <= version => follow(sql, mirror, at.version, now)?,
+                _ => reload(sql, mirror, now)?,
+            }
+            Ok(Position { connection, era, version })
+        })?);
+        self.horizon = now;
+        Ok(())
+    }
+}
+
+fn position(sql: &mut dyn Sql) -> Result<(u64, u64)> {
+    match sql.one("SELECT schema_version, era, version FROM relay", &[])? {
+        (SCHEMA, era, version) => Ok((era, version)),
+        _ => Err(Problem::fault("a newer relay has migrated the store; upgrade this one")),
+    }
+}
+
+fn follow(sql: &mut dyn Sql, mirror: &Mirror, version: u64, now: Time) -> Result<()> {
+    let changes = Changes::read(sql, &mirror.view, version, now)?;
+    // Most commits hold answers alone, which change nobody's board.
+    let personal = !changes.credentials.is_empty() || !changes.exchanges.is_empty();
+    changes.apply(&mut mirror.view.write(), now);
+    mirror.wake(personal);
+    Ok(())
+}
+
+fn reload(sql: &mut dyn Sql, mirror: &Mirror, now: Time) -> Result<()> {
+    let trust = credentials::trust(sql, mirror.config.fleet.clone())?;
+    let mut view = RwLock::new(View::new(Arc::new(trust), now));
+    Changes::read(sql, &view, 0, now)?.apply(view.get_mut(), now);
+    std::mem::swap(&mut *mirror.view.write(), view.get_mut());
+    mirror.slots.clear();
+    mirror.wake(true);
+    Ok(())
+}
+
+impl Changes {
+    /// Holds no lock while it waits for the database. What no longer verifies is left out.
+    fn read(sql: &mut dyn Sql, view: &RwLock<View>, version: u64, now: Time) -> Result<Self> {
+        let trust = view.read().trust();
+        let credentials = credentials::since(sql, version, trust.generation())?;
+        let mut changes = Self { credentials, exchanges: Vec::new(), queries: Vec::new() };
+
+        let changed: Vec<(u64, ExchangeId)> = sql.all(
+            "SELECT t.created, e.id FROM exchanges e JOIN topics t ON t.id = e.id
+             WHERE e.version > ?1 AND t.expires > ?2",
+            &[&version, &now],
+        )?;
+        for (created, id) in changed {
+            let known = |open: &OpenExchange| (open.exchange.clone(), version, open.epoch());
+            let known = view.read().exchanges.entries.get(&id).map(known);
+            let (exchange, version, epoch) = match known {
+                Some(known) => known,
+                None => match Exchange::verify(&trust, &topics::get(sql, &id)?, AsOf::Archive) {
+                    Ok(exchange) => (Arc::new(exchange), 0, 0),
+                    Err(_) => continue,
+                },
+            };
+            let news = News::read(sql, &exchange, version, epoch)?;
+            changes.exchanges.push((created, exchange, news));
+        }
+
+        for (created, id, state) in State::since(sql, version, now)? {
+            let known = view.read().queries.entries.get(&id).map(|open| open.query.clone());
+            let query = match known {
+                None if !state.done => load_query(sql, &trust, id)?,
+                known => known,
+            };
+            changes.queries.extend(query.map(|query| (created, OpenQuery { query, state })));
+        }
+        Ok(changes)
+    }
+
+    fn apply(self, view: &mut View, now: Time) {
+        for (key, standing) in self.credentials {
+            view.enrol(key, standing);
+        }
+        for (created, exchange, news) in self.exchanges {
+            let id = exchange.id();
+            let known = view.exchanges.entries.remove(&id);
+            let mut open = known.unwrap_or_else(|| OpenExchange::new(exchange, &view.roll));
+            open.apply(news, &view.roll);
+            view.exchanges.insert(created, id, open);
+        }
+        for (created, open) in self.queries {
+            view.queries.insert(created, open.query.id(), open);
+        }
+        view.exchanges.retain(|open| now < open.exchange.terms().expires);
+        view.queries.retain(|open| !open.state.done && now < open.query.posting().bounds.expires);
+    }
+}
+
+fn load_query(sql: &mut dyn Sql, trust: &Trust, id: QueryId) -> Result<Option<Arc<Query>>> {
+    Ok(Query::verify(trust, &topics::get(sql, &id)?, AsOf::Archive).ok().map(Arc::new))
+}

@@ -1,0 +1,184 @@
+//! What is open now, held in memory so that a board costs no SQL.
+//!
+//! The view is only ever a copy: one follower reads it from the database, and no write touches it.
+
+mod cache;
+mod exchange;
+mod follower;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use fleetkey_core::api::{Board, QueryNotice};
+use fleetkey_core::exchange::Exchange;
+use fleetkey_core::query::Query;
+use fleetkey_core::trust::{Member, Trust};
+use fleetkey_core::{ExchangeId, KeyId, QueryId, Time, Wire};
+use sha2::{Digest as _, Sha256};
+
+pub use cache::{Cached, SlotCache};
+use exchange::OpenExchange;
+pub use follower::{Follower, Mirror};
+
+use crate::Config;
+use crate::store::credentials::Standing;
+use crate::store::queries::State;
+
+pub struct View {
+    roll: Roll,
+    exchanges: Listing<ExchangeId, OpenExchange>,
+    queries: Listing<QueryId, OpenQuery>,
+}
+
+/// Who is enrolled.
+struct Roll {
+    trust: Arc<Trust>,
+    credentials: HashMap<KeyId, Standing>,
+    preshared: BTreeSet<KeyId>,
+    /// A period in which no class's credential starts or ends, so that tallies stay true.
+    steady: std::ops::Range<Time>,
+}
+
+struct OpenQuery {
+    query: Arc<Query>,
+    state: State,
+}
+
+/// Entries by id, and oldest first.
+struct Listing<K, V> {
+    entries: HashMap<K, V>,
+    order: BTreeSet<(u64, K)>,
+}
+
+impl View {
+    pub fn trust(&self) -> Arc<Trust> {
+        self.roll.trust.clone()
+    }
+
+    /// The serial of the stored credential for `key`.
+    pub fn serial(&self, key: &KeyId) -> Option<u64> {
+        self.roll.credentials.get(key).map(|standing| standing.serial)
+    }
+
+    /// The exchange, if it would pass [`Exchange::verify`] now.
+    pub fn exchange(&self, id: &ExchangeId, now: Time) -> Option<Arc<Exchange>> {
+        let open = self.exchanges.entries.get(id)?;
+        open.is_valid(now).then(|| open.exchange.clone())
+    }
+
+    /// The query, if it has no result and would pass [`Query::verify`] now.
+    pub fn query(&self, id: &QueryId, now: Time) -> Option<(&Arc<Query>, &State)> {
+        let open = self.queries.entries.get(id)?;
+        open.is_valid(now).then_some((&open.query, &open.state))
+    }
+
+    pub fn open_counts(&self) -> (usize, usize) {
+        (self.exchanges.entries.len(), self.queries.entries.len())
+    }
+
+    fn board(&self, party: &KeyId, config: &Config, now: Time, now_ms: u64) -> Board {
+        let trust = &self.roll.trust;
+        let mut board = Board::default();
+        board.fleet = trust.fleet().id();
+        board.generation = trust.generation();
+        board.revocation = trust.revocations().number();
+        board.serial = self.serial(party).unwrap_or(0);
+        board.preshared = self.roll.preshared.iter().copied().collect();
+        board.exchanges = (self.exchanges.iter().filter(|open| open.is_valid(now)))
+            .map(|open| open.notice(&self.roll, party, config, now, now_ms))
+            .collect();
+        board.queries = (self.queries.iter().filter(|open| open.is_valid(now)))
+            .map(|open| open.notice(config, now, now_ms))
+            .collect();
+        board.cursor = short_hash(&board.to_cbor());
+        board
+    }
+
+    /// Counts every class again, as of `now`.
+    fn retally(&mut self, now: Time) {
+        self.roll.steady = now..Time::NEVER;
+        for standing in self.roll.credentials.values() {
+            narrow(&mut self.roll.steady, standing);
+        }
+        self.exchanges.entries.values_mut().for_each(|open| open.retally(&self.roll));
+    }
+
+    fn enrol(&mut self, key: KeyId, standing: Standing) {
+        self.exchanges.entries.values_mut().for_each(|open| open.uncount(&self.roll, &key));
+        self.roll.credentials.insert(key, standing);
+        narrow(&mut self.roll.steady, &standing);
+        if standing.preshared && !standing.is_class && !self.roll.is_revoked(&key) {
+            self.roll.preshared.insert(key);
+        }
+        self.exchanges.entries.values_mut().for_each(|open| open.count(&self.roll, &key));
+    }
+
+    fn new(trust: Arc<Trust>, now: Time) -> Self {
+        let (credentials, preshared) = Default::default();
+        let roll = Roll { trust, credentials, preshared, steady: now..Time::NEVER };
+        Self { roll, exchanges: Listing::new(), queries: Listing::new() }
+    }
+}
+
+impl Roll {
+    fn is_revoked(&self, key: &KeyId) -> bool {
+        self.trust.revocations().contains(key)
+    }
+
+    fn admits_class(&self, key: &KeyId) -> bool {
+        let good = |standing: &Standing| standing.is_class && standing.in_date(self.steady.start);
+        self.credentials.get(key).is_some_and(good) && !self.is_revoked(key)
+    }
+}
+
+impl OpenQuery {
+    fn is_valid(&self, now: Time) -> bool {
+        now < self.query.posting().bounds.expires && in_date(self.query.querier(), now)
+    }
+
+    fn notice(&self, config: &Config, now: Time, now_ms: u64) -> QueryNotice {
+        let mut notice = QueryNotice::default();
+        notice.id = self.query.id();
+        notice.collecting = self.state.is_collecting(now);
+        notice.has_work = self.state.has_work(config, now, now_ms);
+        notice
+    }
+}
+
+impl<K: Copy + Ord + std::hash::Hash, V> Listing<K, V> {
+    fn new() -> Self {
+        Self { entries: HashMap::new(), order: BTreeSet::new() }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &V> {
+        self.order.iter().filter_map(|(_, id)| self.entries.get(id))
+    }
+
+    fn insert(&mut self, created: u64, id: K, entry: V) {
+        self.order.insert((created, id));
+        self.entries.insert(id, entry);
+    }
+
+    fn retain(&mut self, keep: impl Fn(&V) -> bool) {
+        self.entries.retain(|_, entry| keep(entry));
+        if self.entries.len() < self.order.len() {
+            self.order.retain(|(_, id)| self.entries.contains_key(id));
+        }
+    }
+}
+
+pub fn short_hash(bytes: &[u8]) -> u64 {
+    Sha256::digest(bytes).first_chunk().copied().map_or(0, u64::from_be_bytes)
+}
+
+fn in_date(member: &Member, now: Time) -> bool {
+    (member.not_before..member.not_after).contains(&now)
+}
+
+fn narrow(steady: &mut std::ops::Range<Time>, standing: &Standing) {
+    for edge in [standing.not_before, standing.not_after] {
+        if edge > steady.start {
+            steady.end = steady.end.min(edge);
+        }
+    }
+}
