@@ -136,6 +136,21 @@ fn a_relay_takes_each_round_for_one_header_and_from_parties_alone() {
     );
 }
 
+#[test]
+fn a_leader_makes_no_epoch_with_more_parties_than_a_device_would_check() {
+    let mut w = World::new(1);
+    let (run, mut credential) =
+        (w.announce(Kind::Querier, Mode::Confirmed), content(&w.classes[0].credential));
+    for _ in 0..limits::CONFIRMED_CLASSES {
+        let keys = w.keys();
+        credential.key = keys.party.public_key().clone();
+        w.classes.push(Actor { keys, credential: w.authority.party.sign(&credential).unwrap() });
+    }
+    let (next, all) = (NextEpoch::new(1, NOW), w.candidates(&run));
+    let led = finish(&w.trust, &w.querier, &run.exchange, &next, &all, &mut w.rng());
+    assert_eq!(code(led), "too-large");
+}
+
 fn accept(w: &World, cast: &Cast, actor: &Actor, transcript: &Transcript) -> Result<GroupKey> {
     let Transcript { nonces, confirmations } = transcript;
     w.unconfirmed(cast, actor).accept(&w.trust, actor, nonces, confirmations)

@@ -176,6 +176,14 @@ fn duplicates_and_overlaps_are_passed_over() {
 }
 
 #[test]
+fn an_oversized_parcel_is_passed_over_even_if_authentic() {
+    let asked = Asked::new(&World::new(1));
+    let parcel = by_hand::seal_padded(&asked.parcel_key, &vec![0; limits::PARCEL_BYTES - 43]);
+    assert_eq!(parcel.len(), limits::PARCEL_BYTES + 1);
+    assert!(asked.courier.open_batch(&[parcel]).unwrap().1.is_empty());
+}
+
+#[test]
 fn no_order_of_merges_counts_a_device_twice() {
     let w = World::new(1);
     let (asked, mut rng) = (Asked::new(&w), w.rng());

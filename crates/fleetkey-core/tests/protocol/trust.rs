@@ -5,7 +5,7 @@ use fleetkey_core::trust::*;
 use fleetkey_core::*;
 use minicbor::bytes::ByteVec;
 
-use crate::by_hand::{Hand, payload, tamper};
+use crate::by_hand::{Hand, payload, resign, tamper};
 use crate::world::*;
 
 #[test]
@@ -51,6 +51,19 @@ fn an_ed25519_key_with_a_small_order_part_is_not_enrolled() {
         let application = Application::new(&party, "again".parse().unwrap()).unwrap();
         assert_eq!(code(application.verify(w.trust.fleet(), &mut w.rng())), "weak-key");
     }
+}
+
+#[test]
+fn no_signature_passes_under_an_ed25519_key_of_small_order() {
+    let w = World::new(0);
+    let identity = flip(&[0; 32], 0);
+    let fleet = Fleet::new(PublicKey::from_bytes(&identity).unwrap(), Suite::X25519, false);
+    let party = Party::new(&fleet, w.querier.public_key().clone(), w.querier.keys.holder.clone());
+    // Under lax rules, R = the identity and S = 0 sign every message for this key.
+    let forged = tamper(&resign(&party, &w.querier.credential, |_| ()), |bytes| {
+        bytes.last_chunk_mut::<64>().unwrap().copy_from_slice(&flip(&[0; 64], 0));
+    });
+    assert_eq!(code(Trust::new(fleet).credential(&forged)), "bad-signature");
 }
 
 #[test]
