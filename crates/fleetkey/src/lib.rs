@@ -1,1 +1,44 @@
 //! Shared keys and private SQL aggregates for fleets of mostly-offline devices.
+//!
+//! An [`Authority`] enrols classes of devices and queriers. A [`Querier`] starts exchanges and asks
+//! questions. Each [`Device`] does all that is pending whenever it [visits](Device::sync) the
+//! [`Relay`], which nobody trusts. Devices and queriers keep their keys in a [`Home`].
+//!
+//! Calls block, and retry by themselves while a relay is busy or away.
+//!
+//! ```
+#![doc = include_str!("../examples/late_device.rs")]
+//! ```
+
+pub mod authority;
+pub mod device;
+pub mod querier;
+pub mod relay;
+pub mod storage;
+
+mod clock;
+mod error;
+mod home;
+mod identity;
+mod sealed;
+
+pub use authority::Authority;
+pub use clock::Clock;
+pub use device::Device;
+pub use error::{Error, Result};
+pub use home::{Home, KeyInfo};
+pub use identity::{Enrolment, Identity, Keys, Request, fleet_from_pem};
+pub use querier::Querier;
+pub use relay::Relay;
+pub use sealed::{Key, SealedFile, UnlockedFile};
+
+pub use fleetkey_core::Error as ProtocolError;
+pub use fleetkey_core::exchange::{Leader, Mode};
+pub use fleetkey_core::keys::Kind;
+pub use fleetkey_core::limits;
+pub use fleetkey_core::trust::{Fleet, Grant, Grants, Name, Role};
+pub use fleetkey_core::{
+    Algorithm, ExchangeId, Fingerprint, KeyHolder, PublicKey, QueryId, Secret, Suite, Time,
+};
+pub use fleetkey_import as import;
+pub use fleetkey_query::{LeftOut, Outcome, Release, Table, Value};

@@ -1,0 +1,257 @@
+//! The offline signer of credentials and revocations.
+
+mod enrol;
+mod registry;
+
+use std::time::Duration;
+
+use fleetkey_core::api::Publication;
+use fleetkey_core::trust::{Bulletin, Fleet, Grants, Name, Role, Rollover, Trust};
+use fleetkey_core::{KeyId, Party, Secret, Suite, Time, limits};
+use minicbor::bytes::ByteSlice;
+use zeroize::Zeroizing;
+
+pub use enrol::Terms;
+
+use self::registry::{Entry, Registry};
+use crate::identity::armor::{self, Blocks};
+use crate::storage::{self, Files, Storage};
+use crate::{Clock, Error, Keys, Relay, Result, identity};
+
+const FLEET_FILE: &str = "fleet.pem";
+const REGISTRY_FILE: &str = "registry";
+const SEED_FILE: &str = "preshared.pem";
+const SEED: &str = "FLEETKEY PRESHARED SEED";
+
+/// A fleet's authority. Only [`Self::publish`] needs a network.
+pub struct Authority {
+    files: Files,
+    party: Party,
+    trust: Trust,
+    registry: Registry,
+    clock: Clock,
+}
+
+/// One credential that the authority has issued.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Issued {
+    /// Its holder.
+    pub name: Name,
+    /// Class or querier.
+    pub role: Role,
+    /// When it expires.
+    pub expires: Time,
+    /// Whether its key is revoked.
+    pub revoked: bool,
+}
+
+impl Authority {
+    /// Founds a fleet, and writes its public `fleet.pem` into `storage`.
+    ///
+    /// With `preshared`, the authority also makes group keys, and installs them in those it enrols.
+    pub fn init(
+        storage: impl Storage + 'static,
+        keys: &Keys,
+        suite: Suite,
+        preshared: bool,
+    ) -> Result<Self> {
+        let fleet = Fleet::new(keys.public_key().clone(), suite, preshared);
+        let registry = Registry::default();
+        let seed = Secret::random(&mut rand::rng());
+        let seed = Zeroizing::new(storage::encode(&<&ByteSlice>::from(&seed.expose_secret()[..])));
+        let seed = Zeroizing::new(armor::block(SEED, &seed));
+        let (key_name, key_pem) = (key_file(0), keys.to_pem()?);
+        let (registry_bytes, fleet_pem) =
+            (storage::encode(&registry), identity::fleet_to_pem(&fleet)?);
+
+        let mut first =
+            vec![(&key_name[..], key_pem.as_bytes()), (REGISTRY_FILE, &registry_bytes[..])];
+        first.extend(preshared.then(|| (SEED_FILE, seed.as_bytes())));
+        first.push((FLEET_FILE, fleet_pem.as_bytes()));
+        let mut files = Files::new(storage);
+        files.create(&first)?;
+        Ok(Self {
+            files,
+            party: keys.party(&fleet),
+            trust: Trust::new(fleet),
+            registry,
+            clock: Clock::default(),
+        })
+    }
+
+    /// Opens what [`Self::init`] made.
+    pub fn open(storage: impl Storage + 'static) -> Result<Self> {
+        let files = Files::new(storage);
+        let fleet = files.read(FLEET_FILE)?.ok_or_else(|| Error::NoHome {
+            place: files.describe(""),
+            expected: "an authority's home",
+            cure: "check the path, or run `fleetkey authority init`",
+        })?;
+        let registry: Registry =
+            storage::decode(&files.need(REGISTRY_FILE)?, "authority's registry")?;
+        let mut trust = Trust::new(identity::fleet_from_pem(&fleet)?);
+        trust.update(&registry.bulletin)?;
+        let key_name = key_file(trust.generation());
+        let keys = Keys::from_pem(&Zeroizing::new(files.need(&key_name)?))?;
+        if keys.public_key() != trust.authority() {
+            return Err(files.damaged(&key_name));
+        }
+        Ok(Self {
+            files,
+            party: keys.party(trust.fleet()),
+            trust,
+            registry,
+            clock: Clock::default(),
+        })
+    }
+
+    /// Takes the time from `clock`.
+    pub fn set_clock(&mut self, clock: Clock) {
+        self.clock = clock;
+    }
+
+    /// The fleet, which a relay needs.
+    pub fn fleet(&self) -> &Fleet {
+        self.trust.fleet()
+    }
+
+    /// Every credential issued, oldest first.
+    pub fn issued(&self) -> Vec<Issued> {
+        let describe = |entry: &Entry| Issued {
+            name: entry.name.clone(),
+            role: entry.role,
+            expires: entry.expires,
+            revoked: self.is_revoked(entry),
+        };
+        self.registry.delivered().map(describe).collect()
+    }
+
+    /// Revokes the key of `name`, for good. Returns the number of the list that names it.
+    pub fn revoke(&mut self, name: &Name) -> Result<u32> {
+        let named = self.registry.named(name)?;
+        let live: Vec<(KeyId, Role)> =
+            named.filter(|e| !self.is_revoked(e)).map(|e| (e.id, e.role)).collect();
+        if !live.is_empty() {
+            let mut next = self.registry.clone();
+            next.bulletin.revocations =
+                Some(self.party.sign(&self.trust.revocations().next(&live))?);
+            self.commit(next)?;
+        }
+        Ok(self.trust.revocations().number())
+    }
+
+    /// Reissues the credentials of `names`, to last `valid_for` from now. The keys stay the same,
+    /// and the renewal reaches their holders through the relay.
+    ///
+    /// `grants`, if given, replace those of any querier among them.
+    pub fn renew(
+        &mut self,
+        names: &[Name],
+        valid_for: Duration,
+        grants: Option<&Grants>,
+    ) -> Result<Time> {
+        let now = self.clock.now();
+        let mut next = self.registry.clone();
+        let serial = next.next_serial(now);
+        let mut pending: std::collections::BTreeSet<_> = names.iter().collect();
+        for entry in
+            next.entries.iter_mut().filter(|entry| entry.delivered && !self.is_revoked(entry))
+        {
+            if pending.remove(&entry.name) {
+                entry.reissue(&self.trust, &self.party, serial, |credential| {
+                    credential.not_after = now.plus(valid_for);
+                    if let (Some(held), Some(grants)) = (&mut credential.grants, grants) {
+                        held.clone_from(grants);
+                    }
+                })?;
+            }
+        }
+        if let Some(name) = pending.first() {
+            let _known = self.registry.named(name)?;
+            return Err(fleetkey_core::Error::Revoked { name: (*name).clone() }.into());
+        }
+        self.commit(next)?;
+        Ok(now.plus(valid_for))
+    }
+
+    /// Hands over to `keys`, and signs everything again with them. Parties follow through the
+    /// relay, however long they sleep, and from then on refuse what the old key signed.
+    ///
+    /// Returns the new key's generation.
+    pub fn roll_over(&mut self, keys: &Keys) -> Result<u32> {
+        let generation = self.trust.generation() + 1;
+        let key_name = key_file(generation);
+        // A key left by an attempt that was cut short is taken up, since secrets are never overwritten.
+        let keys = match self.files.read(&key_name)? {
+            Some(pem) => Keys::from_pem(&Zeroizing::new(pem))?,
+            None => keys.clone(),
+        };
+        if keys.public_key() == self.trust.authority() {
+            return Err(Error::Invalid(
+                "that is the authority's current key; give a new one".into(),
+            ));
+        }
+        let successor = keys.party(self.fleet());
+        let mut next = self.registry.clone();
+        let serial = next.next_serial(self.clock.now());
+        next.bulletin
+            .rollovers
+            .push(self.party.sign(&Rollover::new(generation, keys.public_key().clone()))?);
+        next.bulletin.revocations = Some(successor.sign(&self.trust.revocations().next(&[]))?);
+        for entry in &mut next.entries {
+            entry.reissue(&self.trust, &successor, serial, |_| ())?;
+        }
+        if self.files.read(&key_name)?.is_none() {
+            self.files.write(&key_name, keys.to_pem()?.as_bytes())?;
+        }
+        self.commit(next)?;
+        self.party = successor;
+        Ok(generation)
+    }
+
+    /// Uploads the rollovers, the revocation list and every credential. Repeating it is harmless.
+    ///
+    /// Returns how many credentials there are.
+    pub fn publish(&self, relay: &Relay) -> Result<usize> {
+        let credentials: Vec<_> =
+            self.registry.delivered().map(|entry| entry.credential.clone()).collect();
+        let mut pages = credentials.chunks(limits::PAGE_ENTRIES);
+        let first = pages.next().unwrap_or_default();
+        for page in [first].into_iter().chain(pages) {
+            let mut publication = Publication::default();
+            publication.bulletin = self.bulletin().clone();
+            publication.credentials = page.to_vec();
+            relay.publish(&publication)?;
+        }
+        Ok(credentials.len())
+    }
+
+    fn bulletin(&self) -> &Bulletin {
+        &self.registry.bulletin
+    }
+
+    fn is_revoked(&self, entry: &Entry) -> bool {
+        self.trust.revocations().contains(&entry.id)
+    }
+
+    fn preshared_seed(&self) -> Result<Secret> {
+        let blocks = Blocks::parse(&Zeroizing::new(self.files.need(SEED_FILE)?))?;
+        let seed: &ByteSlice =
+            storage::decode(blocks.need(SEED, "a preshared seed")?, "preshared seed")?;
+        Secret::from_slice(seed).ok_or_else(|| self.files.damaged(SEED_FILE))
+    }
+
+    /// Stores `next`, having checked that the fleet will accept its bulletin.
+    fn commit(&mut self, next: Registry) -> Result<()> {
+        let mut trust = self.trust.clone();
+        trust.update(&next.bulletin)?;
+        self.files.write(REGISTRY_FILE, &storage::encode(&next))?;
+        (self.registry, self.trust) = (next, trust);
+        Ok(())
+    }
+}
+
+fn key_file(generation: u32) -> String {
+    format!("authority-{generation}.pem")
+}

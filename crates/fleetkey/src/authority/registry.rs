@@ -1,0 +1,90 @@
+//! The authority's record of what it has signed. All of it is public.
+
+use fleetkey_core::trust::{Bulletin, Credential, Name, Role, Trust};
+use fleetkey_core::{KeyId, Party, Signed, Time};
+use minicbor::{Decode, Encode};
+
+use crate::{Error, Result};
+
+#[derive(Clone, Debug, Default, Encode, Decode)]
+pub(super) struct Registry {
+    #[n(0)]
+    pub bulletin: Bulletin,
+    #[n(1)]
+    pub entries: Vec<Entry>,
+    #[n(2)]
+    serial: u64,
+}
+
+/// A credential, with copies of the fields by which it is looked up.
+#[derive(Clone, Debug, Encode, Decode)]
+pub(super) struct Entry {
+    #[n(0)]
+    pub credential: Signed<Credential>,
+    #[n(1)]
+    pub id: KeyId,
+    #[n(2)]
+    pub name: Name,
+    #[n(3)]
+    pub role: Role,
+    #[n(4)]
+    pub expires: Time,
+    /// Whether it is known to have reached its holder. One that may not have is not published and
+    /// does not reserve its name, but is revoked with that name.
+    #[n(5)]
+    pub delivered: bool,
+    #[n(6)]
+    pub preshared: bool,
+}
+
+impl Registry {
+    pub fn delivered(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.delivered)
+    }
+
+    /// Every key that has had `name`; an error if none has.
+    pub fn named<'a>(&'a self, name: &'a Name) -> Result<impl Iterator<Item = &'a Entry>> {
+        let mut named = self.entries.iter().filter(move |entry| entry.name == *name).peekable();
+        match named.peek() {
+            Some(_) => Ok(named),
+            None => Err(Error::Invalid(format!(
+                "nobody is enrolled as {name}; `fleetkey authority list` shows who is"
+            ))),
+        }
+    }
+
+    /// Serials follow the clock, so that they still rise after a restore from a backup.
+    pub fn next_serial(&mut self, now: Time) -> u64 {
+        self.serial = self.serial.saturating_add(1).max(now.0);
+        self.serial
+    }
+}
+
+impl Entry {
+    pub fn issue(signer: &Party, id: KeyId, credential: &Credential) -> Result<Self> {
+        Ok(Self {
+            credential: signer.sign(credential)?,
+            id,
+            name: credential.name.clone(),
+            role: credential.role,
+            expires: credential.not_after,
+            delivered: false,
+            preshared: credential.preshared,
+        })
+    }
+
+    /// Signs the credential again, changed. It is verified first, so an edited registry gets nothing signed.
+    pub fn reissue(
+        &mut self,
+        trust: &Trust,
+        signer: &Party,
+        serial: u64,
+        change: impl FnOnce(&mut Credential),
+    ) -> Result<()> {
+        let mut credential = Credential::clone(&*trust.credential(&self.credential)?);
+        credential.serial = serial;
+        change(&mut credential);
+        *self = Self { delivered: self.delivered, ..Self::issue(signer, self.id, &credential)? };
+        Ok(())
+    }
+}

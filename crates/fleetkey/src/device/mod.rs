@@ -1,0 +1,138 @@
+//! A device: it holds one owner's rows, and does all that is pending whenever it connects.
+
+mod consent;
+mod exchanges;
+mod queries;
+mod rows;
+mod tables;
+
+use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant};
+
+use fleetkey_core::keys::GroupKey;
+use fleetkey_core::trust::{Name, Role};
+use minicbor::{Decode, Encode};
+
+pub use consent::{Answered, Reply};
+pub use tables::{Existing, Imported, TableInfo};
+
+use crate::home::Findings;
+use crate::relay::Bookmark;
+use crate::storage::Storage;
+use crate::{Error, Home, Identity, KeyInfo, Relay, Result};
+
+/// How long a device that could lead gives other classes to send their shares.
+const GATHERING: Duration = Duration::from_secs(2);
+
+/// One device of a class.
+#[derive(Debug)]
+pub struct Device {
+    home: Home,
+    connected_since: Option<Instant>,
+}
+
+/// What one visit did.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Visit {
+    /// Shares uploaded for this class.
+    pub shares: u32,
+    /// Nonces and confirmations uploaded for this class.
+    pub confirmations: u32,
+    /// Epochs of a device key that this device led.
+    pub led: u32,
+    /// Keys that it did not have before.
+    pub keys: Vec<KeyInfo>,
+    /// Answers uploaded, dummies included.
+    pub answers: u32,
+    /// Batches merged.
+    pub merges: u32,
+    /// Results released.
+    pub releases: u32,
+    /// Messages that were refused, forks and rollbacks. None of them stopped the rest of the visit.
+    pub problems: Vec<Error>,
+    /// What is normal but worth knowing, such as a missing slot or a credential near its expiry.
+    pub notes: Vec<Error>,
+    /// For [`Relay::wait_for_news`].
+    pub bookmark: Bookmark,
+}
+
+/// The part of a home's state that only a device has.
+#[derive(Default, Encode, Decode)]
+pub(crate) struct DeviceState {
+    #[n(0)]
+    tables: Vec<tables::Stored>,
+    #[n(1)]
+    views: Vec<tables::View>,
+    #[n(2)]
+    opted_out: Vec<Name>,
+    #[n(3)]
+    answered: Vec<Answered>,
+}
+
+impl Device {
+    /// Makes a new device of `class` in `storage`, which must not hold one already.
+    pub fn init(storage: impl Storage + 'static, class: &Identity) -> Result<Self> {
+        Home::init(storage, class, Role::Class)?.try_into()
+    }
+
+    /// Opens what [`Self::init`] made.
+    pub fn open(storage: impl Storage + 'static) -> Result<Self> {
+        Home::open(storage)?.try_into()
+    }
+
+    /// Says since when the device has been online. The longest connected is preferred as a leader.
+    pub fn set_connected_since(&mut self, since: Instant) {
+        self.connected_since = Some(since);
+    }
+
+    /// One visit: revocations, shares, keys, answers and merges.
+    ///
+    /// An error means that the visit was cut short, or that this device has no standing. What was
+    /// learned before it is kept, and the next visit goes on from there.
+    pub fn sync(&mut self, relay: &Relay) -> Result<Visit> {
+        let connected = self.connected_since.map(|since| since.elapsed()).unwrap_or_default();
+        self.home.committing(|home| {
+            let (visit, findings) = Default::default();
+            let mut errand = Errand { home, relay, connected, visit, findings, gained: Vec::new() };
+            let board = errand.exchanges()?;
+            errand.home.commit()?;
+            errand.queries(&board.queries)?;
+            let Errand { visit, findings: Findings { problems, notes }, gained, .. } = errand;
+            let keys = gained.iter().map(|key| home.describe(key)).collect();
+            Ok(Visit { keys, problems, notes, ..visit })
+        })
+    }
+}
+
+/// A visit in progress.
+struct Errand<'a> {
+    home: &'a mut Home,
+    relay: &'a Relay,
+    connected: Duration,
+    visit: Visit,
+    findings: Findings,
+    gained: Vec<GroupKey>,
+}
+
+impl TryFrom<Home> for Device {
+    type Error = Error;
+
+    fn try_from(home: Home) -> Result<Self> {
+        Ok(Self { home: home.with_role(Role::Class)?, connected_since: None })
+    }
+}
+
+impl Deref for Device {
+    type Target = Home;
+
+    fn deref(&self) -> &Home {
+        &self.home
+    }
+}
+
+impl DerefMut for Device {
+    fn deref_mut(&mut self) -> &mut Home {
+        &mut self.home
+    }
+}

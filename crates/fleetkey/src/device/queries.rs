@@ -1,0 +1,192 @@
+//! A device's part in queries: answer, merge, release.
+
+use fleetkey_core::api::{Batch, QueryNotice};
+use fleetkey_core::keys::{GroupKey, KeyName, QuerierKey};
+use fleetkey_core::query::{Courier, Query};
+use fleetkey_core::{Error as Protocol, QueryId, Secret};
+use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
+
+use super::{Answered, Errand, Reply, rows};
+use crate::Result;
+use crate::home::querier_key;
+use crate::querier::access;
+
+/// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
+const MAX_BATCHES: usize = 256;
+
+/// The content of a partial whose groups no longer fit. It swallows whatever it is merged with.
+const OVERFLOWED: &[u8] = &[];
+
+/// A verified query, with its keys.
+struct Job {
+    query: Query,
+    key: QuerierKey,
+    token: Secret,
+    courier: Courier,
+    sql: String,
+    /// A querier that bypasses its own checks gets dummies, and then the reason.
+    plan: Result<Plan, fleetkey_query::Error>,
+}
+
+impl Errand<'_> {
+    pub(super) fn queries(&mut self, notices: &[QueryNotice]) -> Result<()> {
+        for notice in notices {
+            let worked = self.work_on(notice);
+            self.findings.note(worked)?;
+        }
+        Ok(())
+    }
+
+    fn work_on(&mut self, notice: &QueryNotice) -> Result<()> {
+        let answer = notice.collecting && !self.home.state.device.has_sent(notice.id);
+        if !answer && !notice.has_work {
+            return Ok(());
+        }
+        let job = self.job(notice.id)?;
+        if answer {
+            self.answer(&job)?;
+        }
+        // This answer may have been the last one wanted, so there may be work now.
+        for _ in 0..MAX_BATCHES {
+            let Some(batch) = self.relay.lease_batch(notice.id, &job.token)? else { break };
+            self.merge(&job, &batch)?;
+            if batch.last {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn job(&mut self, id: QueryId) -> Result<Job> {
+        let query = self.home.verify_from_querier(self.relay.posting(id)?, |home, posting| {
+            let query = Query::verify(&home.trust, posting, home.now())?;
+            Ok((query.querier().clone(), query))
+        })?;
+        if query.id() != id {
+            return Err(Protocol::Replayed { what: "query" }.into());
+        }
+        let key = querier_key(self.key_to_seal_under(query.posting().querier_key)?)?;
+        let GroupKey::Device(device_key) = self.key_to_seal_under(query.posting().device_key)?
+        else {
+            return Err(Protocol::Invalid(
+                "the query would have answers sealed under a querier key",
+            )
+            .into());
+        };
+        let sql = query.sql(&key)?;
+        Ok(Job {
+            token: query.token(&key)?,
+            courier: Courier::new(&query, &device_key)?,
+            plan: Plan::parse(&sql),
+            query,
+            key,
+            sql,
+        })
+    }
+
+    fn key_to_seal_under(&mut self, name: KeyName) -> Result<GroupKey> {
+        let key = self.home.key(self.relay, name)?;
+        let seen = self.home.state.memory.find(&name)?.ok_or_else(|| self.home.lacking(name))?;
+        self.home.check_fit(seen)?;
+        Ok(key)
+    }
+
+    fn answer(&mut self, job: &Job) -> Result<()> {
+        let (id, querier) = (job.query.id(), job.query.querier());
+        let opted_out = self.home.state.device.opted_out.contains(&querier.name);
+        let partial = match &job.plan {
+            Ok(plan) if !opted_out => {
+                let database = rows::database(self.home, Some(plan.table()))?;
+                plan.answer(&database, &access(querier), job.courier.capacity())
+            }
+            _ => Partial::dummy(),
+        };
+        let reply = match (opted_out, partial.is_dummy()) {
+            (true, _) => Reply::OptedOut,
+            (false, true) => Reply::Dummy,
+            (false, false) => Reply::Data,
+        };
+        let (tag, sealed) =
+            job.courier.seal_answer(&self.home.device, &partial.to_bytes(), &mut rand::rng())?;
+
+        // The owner's record is stored first, so nothing leaves that it does not show.
+        let at = self.home.clock.now();
+        let answered = Answered {
+            id,
+            querier: querier.name.clone(),
+            sql: job.sql.clone(),
+            at,
+            reply,
+            sent: false,
+        };
+        self.home.state.device.record(answered.clone());
+        self.home.commit()?;
+        self.visit.answers += u32::from(self.relay.answer(id, &job.token, tag, &sealed)?);
+        self.home.state.device.record(Answered { sent: true, ..answered });
+        Ok(())
+    }
+
+    fn merge(&mut self, job: &Job, batch: &Batch) -> Result<()> {
+        let (id, rng) = (job.query.id(), &mut rand::rng());
+        let parcels: Vec<&[u8]> = batch.parcels.iter().map(|parcel| &parcel[..]).collect();
+        let (range, contents) = job.courier.open_batch(&parcels)?;
+        let merged = merge_all(&contents)?;
+        if batch.last {
+            let (home, release) = (&*self.home, job.release(merged.as_ref()));
+            let sealed = job.query.seal_outcome(
+                &job.key,
+                &home.party,
+                home.state.credential.clone(),
+                release,
+                rng,
+            )?;
+            self.relay.release(id, &job.token, &sealed)?;
+            self.visit.releases += 1;
+        } else {
+            let content = merged
+                .map(|partial| partial.to_bytes())
+                .filter(|bytes| bytes.len() <= MAX_PARTIAL_BYTES);
+            let sealed =
+                job.courier.seal_partial(range, content.as_deref().unwrap_or(OVERFLOWED), rng)?;
+            self.relay.partial(id, &job.token, batch.lease, &sealed)?;
+        }
+        self.visit.merges += 1;
+        Ok(())
+    }
+}
+
+impl Job {
+    /// The encoded result. Whatever goes wrong, the querier is told, and does not wait for ever.
+    fn release(&self, merged: Option<&Partial>) -> Vec<u8> {
+        let too_large = "the groups and values of the whole fleet take more than 4 MiB; \
+            ask for fewer groups, or round the values under MEDIAN and DISTINCT";
+        let min_group =
+            self.query.querier().grants.as_ref().map_or(u32::MAX, |grants| grants.min_group);
+        let release = match (&self.plan, merged) {
+            (Ok(plan), Some(partial)) => {
+                plan.release(partial, min_group).map_err(|error| error.to_string())
+            }
+            (Ok(_), None) => Err(too_large.into()),
+            (Err(error), _) => Err(error.to_string()),
+        };
+        let release = release.unwrap_or_else(|reason| Release::failed(&reason, 0));
+        let bytes = release.to_bytes();
+        if bytes.len() <= MAX_PARTIAL_BYTES {
+            bytes
+        } else {
+            Release::failed(too_large, release.answers).to_bytes()
+        }
+    }
+}
+
+/// `None` if any part has overflowed.
+fn merge_all(contents: &[Vec<u8>]) -> Result<Option<Partial>> {
+    let mut merged = Partial::empty();
+    for content in contents {
+        if content == OVERFLOWED {
+            return Ok(None);
+        }
+        merged.merge(Partial::from_bytes(content)?)?;
+    }
+    Ok(Some(merged))
+}

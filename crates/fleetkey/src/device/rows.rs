@@ -1,0 +1,169 @@
+//! The owner's rows at rest, and the database that they are read into.
+//!
+//! Each import is one encrypted record, so adding a day of readings rewrites none of the rest.
+//! SQLite sees the rows only in memory, and so can leave none in a journal or a temporary file.
+
+use std::hash::{Hash, Hasher};
+
+use fleetkey_query::Value;
+use fleetkey_query::rusqlite::{self, Connection};
+use minicbor::data::Type;
+use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+
+use super::tables::Stored;
+use crate::error::printable;
+use crate::{Error, Home, Result};
+
+pub(super) type Row = Vec<Datum>;
+
+/// One stored value.
+#[derive(Clone)]
+pub(super) enum Datum {
+    Null,
+    Integer(i64),
+    Real(f64),
+    Text(String),
+}
+
+/// A database of the owner's tables and views. With `only`, tables that it cannot need are left out.
+pub(super) fn database(home: &Home, only: Option<&str>) -> Result<Connection> {
+    let state = &home.state.device;
+    let only =
+        only.filter(|name| !state.views.iter().any(|view| view.name.eq_ignore_ascii_case(name)));
+    let database = Connection::open_in_memory().map_err(sqlite)?;
+    database.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map_err(sqlite)?;
+    for table in state
+        .tables
+        .iter()
+        .filter(|table| only.is_none_or(|name| table.name.eq_ignore_ascii_case(name)))
+    {
+        load(home, table, &database)?;
+    }
+    for view in state.views.iter().filter(|_| only.is_none()) {
+        create_view(&database, &view.name, &view.sql)?;
+    }
+    database.execute_batch("COMMIT").map_err(sqlite)?;
+    Ok(database)
+}
+
+/// rusqlite refuses a second statement, so `sql` can define the view and do nothing else.
+pub(super) fn create_view(database: &Connection, name: &str, sql: &str) -> Result<()> {
+    database
+        .execute(&format!("CREATE VIEW {} AS {sql}", quoted(name)), [])
+        .map(drop)
+        .map_err(sqlite)
+}
+
+pub(super) fn create_table(database: &Connection, table: &Stored) -> Result<()> {
+    let columns = table
+        .columns
+        .iter()
+        .map(|column| format!("{} {}", quoted(&column.name), column.affinity.sql()));
+    let create = format!(
+        "CREATE TABLE {} ({})",
+        quoted(&table.name),
+        columns.collect::<Vec<_>>().join(", ")
+    );
+    database.execute(&create, []).map(drop).map_err(sqlite)
+}
+
+fn load(home: &Home, table: &Stored, database: &Connection) -> Result<()> {
+    create_table(database, table)?;
+    let places = vec!["?"; table.columns.len()].join(", ");
+    let mut insert = database
+        .prepare(&format!("INSERT INTO {} VALUES ({places})", quoted(&table.name)))
+        .map_err(sqlite)?;
+    for record in &table.records {
+        for row in home.read_record::<Vec<Row>>(*record)? {
+            insert
+                .execute(rusqlite::params_from_iter(row.into_iter().map(Value::from)))
+                .map_err(sqlite)?;
+        }
+    }
+    Ok(())
+}
+
+fn quoted(identifier: &str) -> String {
+    format!("\"{}\"", identifier.replace('"', "\"\""))
+}
+
+pub(super) fn sqlite(error: rusqlite::Error) -> Error {
+    Error::Invalid(format!("SQLite refused: {}", printable(&error.to_string())))
+}
+
+/// What makes two values the same reading. As in SQL, 5 and 5.0 are.
+#[derive(PartialEq, Hash)]
+enum Essence<'a> {
+    Null,
+    Whole(i128),
+    Bits(u64),
+    Text(&'a str),
+}
+
+impl Datum {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        9 + if let Self::Text(text) = self { text.len() } else { 0 }
+    }
+
+    fn essence(&self) -> Essence<'_> {
+        match self {
+            Self::Null => Essence::Null,
+            Self::Integer(value) => Essence::Whole((*value).into()),
+            Self::Real(value) if *value as i64 as f64 == *value => Essence::Whole(*value as i128),
+            Self::Real(value) => Essence::Bits(value.to_bits()),
+            Self::Text(text) => Essence::Text(text),
+        }
+    }
+}
+
+impl PartialEq for Datum {
+    fn eq(&self, other: &Self) -> bool {
+        self.essence() == other.essence()
+    }
+}
+
+impl Eq for Datum {}
+
+impl Hash for Datum {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.essence().hash(state);
+    }
+}
+
+impl From<Datum> for Value {
+    fn from(datum: Datum) -> Self {
+        match datum {
+            Datum::Null => Self::Null,
+            Datum::Integer(value) => Self::Integer(value),
+            Datum::Real(value) => Self::Real(value),
+            Datum::Text(text) => Self::Text(text),
+        }
+    }
+}
+
+impl<C> Encode<C> for Datum {
+    fn encode<W: encode::Write>(
+        &self,
+        e: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), encode::Error<W::Error>> {
+        match self {
+            Self::Null => e.null()?.ok(),
+            Self::Integer(value) => e.i64(*value)?.ok(),
+            Self::Real(value) => e.f64(*value)?.ok(),
+            Self::Text(text) => e.str(text)?.ok(),
+        }
+    }
+}
+
+impl<'b, C> Decode<'b, C> for Datum {
+    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
+        match d.datatype()? {
+            Type::Null => d.null().map(|()| Self::Null),
+            Type::F64 => d.f64().map(Self::Real),
+            Type::String => d.str().map(|text| Self::Text(text.into())),
+            _ => d.i64().map(Self::Integer),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The content of a home's `state` file.
+
+use fleetkey_core::exchange::Memory;
+use fleetkey_core::keys::KeyName;
+use fleetkey_core::preshared::Installation;
+use fleetkey_core::trust::{Bulletin, Credential, Name};
+use fleetkey_core::vault::WrappedKey;
+use fleetkey_core::{KeyId, Signed};
+use minicbor::{Decode, Encode};
+
+use crate::Enrolment;
+use crate::device::DeviceState;
+use crate::querier::QuerierState;
+
+#[derive(Encode, Decode)]
+pub(crate) struct State {
+    #[n(0)]
+    pub bulletin: Bulletin,
+    /// This party's newest credential.
+    #[n(1)]
+    pub credential: Signed<Credential>,
+    /// What `credential` says, which stays readable after the key that signed it is retired.
+    #[n(2)]
+    pub own: Credential,
+    #[n(3)]
+    pub installation: Option<Installation>,
+    #[n(4)]
+    pub memory: Memory,
+    /// Keys are never deleted: files may be sealed under any of them.
+    #[n(5)]
+    pub keys: Vec<WrappedKey>,
+    /// Epochs in which this party has a slot, and whose confirmation is not complete.
+    #[n(6)]
+    pub unconfirmed: Vec<KeyName>,
+    #[n(7)]
+    pub queriers: Vec<KnownQuerier>,
+    /// Set from hearing of a newer epoch or revocation list until it has been fetched.
+    #[n(8)]
+    pub behind: bool,
+    #[n(9)]
+    pub device: DeviceState,
+    #[n(10)]
+    pub querier: QuerierState,
+}
+
+/// The newest credential seen of a querier, so that narrowed grants cannot be widened by replay.
+#[derive(Encode, Decode)]
+pub(crate) struct KnownQuerier {
+    #[n(0)]
+    pub id: KeyId,
+    #[n(1)]
+    pub name: Name,
+    #[n(2)]
+    pub serial: u64,
+    #[n(3)]
+    pub credential: Signed<Credential>,
+}
+
+/// Names a record. It is random, so no older file can stand in for a newer one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(transparent)]
+pub(crate) struct RecordId(#[cbor(n(0), with = "minicbor::bytes")] [u8; 16]);
+
+impl State {
+    pub fn new(enrolment: &Enrolment) -> Self {
+        Self {
+            bulletin: enrolment.trust.bulletin().clone(),
+            credential: enrolment.papers.credential.clone(),
+            own: Credential::clone(&enrolment.credential),
+            installation: enrolment.installation.as_deref().cloned(),
+            memory: Memory::default(),
+            keys: Vec::new(),
+            unconfirmed: Vec::new(),
+            queriers: Vec::new(),
+            behind: false,
+            device: DeviceState::default(),
+            querier: QuerierState::default(),
+        }
+    }
+}
+
+impl RecordId {
+    pub(super) fn random() -> Self {
+        Self(rand::random())
+    }
+
+    pub(super) fn file(&self) -> String {
+        format!("record-{}", hex::encode(self.0))
+    }
+}

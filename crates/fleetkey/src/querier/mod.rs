@@ -1,0 +1,85 @@
+//! A querier: it starts exchanges, leads those for its own key, and asks questions.
+//!
+//! Whatever it signs is stored before it is sent. So a call that is cut short can be made again,
+//! and takes effect once.
+
+mod exchanges;
+mod queries;
+mod status;
+
+use std::ops::{Deref, DerefMut};
+
+use fleetkey_core::trust::Role;
+use minicbor::{Decode, Encode};
+
+pub use exchanges::{ExchangeOptions, Phase, Progress, Started};
+pub(crate) use queries::access;
+pub use queries::{QueryOptions, QueryState, Submitted};
+pub use status::{ClassStatus, Standing, Status};
+
+use crate::home::Findings;
+use crate::storage::Storage;
+use crate::{Error, Home, Identity, Result};
+
+/// One querier.
+#[derive(Debug)]
+pub struct Querier {
+    home: Home,
+    findings: Findings,
+}
+
+/// The part of a home's state that only a querier has.
+#[derive(Default, Encode, Decode)]
+pub(crate) struct QuerierState {
+    #[n(0)]
+    exchanges: Vec<exchanges::Led>,
+    #[n(1)]
+    queries: Vec<queries::Asked>,
+}
+
+impl Querier {
+    /// Makes the home of `querier` in `storage`, which must not hold one already.
+    pub fn init(storage: impl Storage + 'static, querier: &Identity) -> Result<Self> {
+        Home::init(storage, querier, Role::Querier)?.try_into()
+    }
+
+    /// Opens what [`Self::init`] made.
+    pub fn open(storage: impl Storage + 'static) -> Result<Self> {
+        Home::open(storage)?.try_into()
+    }
+
+    /// What calls have noticed on the side since this was last asked: a relay that was rolled
+    /// back, a credential near its expiry, and the like.
+    pub fn take_warnings(&mut self) -> Vec<Error> {
+        let Findings { problems, notes } = std::mem::take(&mut self.findings);
+        problems.into_iter().chain(notes).collect()
+    }
+
+    /// Runs `step` and stores what it learned, even if it then failed.
+    fn committing<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let outcome = step(self);
+        self.home.commit().and(outcome)
+    }
+}
+
+impl TryFrom<Home> for Querier {
+    type Error = Error;
+
+    fn try_from(home: Home) -> Result<Self> {
+        Ok(Self { home: home.with_role(Role::Querier)?, findings: Findings::default() })
+    }
+}
+
+impl Deref for Querier {
+    type Target = Home;
+
+    fn deref(&self) -> &Home {
+        &self.home
+    }
+}
+
+impl DerefMut for Querier {
+    fn deref_mut(&mut self) -> &mut Home {
+        &mut self.home
+    }
+}

@@ -1,0 +1,176 @@
+//! The client of a relay: retries here, one method for each route in `routes`.
+
+mod http;
+mod routes;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use fleetkey_core::{KeyId, QueryId, Secret};
+
+pub use http::Http;
+pub(crate) use routes::unless;
+
+use crate::error::printable;
+use crate::{Error, Result};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// A relay holds a request for no longer than this.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// A relay, or several replicas of one. Clones share their connections.
+#[derive(Clone)]
+pub struct Relay {
+    transport: Arc<dyn Transport>,
+    patience: Duration,
+}
+
+/// Carries requests to a relay. Implement it to use another network, or to meter or disturb one.
+pub trait Transport: Send + Sync {
+    /// Makes one attempt. An error means that the request may or may not have arrived.
+    fn send(&self, request: &Request<'_>) -> io::Result<Response>;
+}
+
+/// One HTTP request. Every one is safe to repeat.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request<'a> {
+    /// `GET`, `PUT` or `POST`.
+    pub method: &'static str,
+    /// The path and query, from `/v1/`.
+    pub path: String,
+    /// The body; empty for none.
+    pub body: &'a [u8],
+    /// The body's media type.
+    pub content_type: &'static str,
+    /// The bearer token, for the routes that take one.
+    pub token: Option<&'a Secret>,
+    /// For how long the relay is asked to hold the request.
+    pub wait: Duration,
+}
+
+/// One HTTP response.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Response {
+    /// The status code.
+    pub status: u16,
+    /// The body.
+    pub body: Vec<u8>,
+    /// The `Retry-After` header.
+    pub retry_after: Option<Duration>,
+}
+
+/// Where a party's last visit left off.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bookmark {
+    pub(crate) party: KeyId,
+    pub(crate) cursor: u64,
+    /// Set if the visit put something off, and should come back after this even without news.
+    pub(crate) come_back: Option<Duration>,
+}
+
+impl Relay {
+    /// The relay at `url`, with the system's trust in web certificates. See [`Http`] for more.
+    pub fn new(url: &str) -> Result<Self> {
+        Ok(Self::over(Http::new(&[url], None)?))
+    }
+
+    /// A relay reached through `transport`.
+    pub fn over(transport: impl Transport + 'static) -> Self {
+        Self { transport: Arc::new(transport), patience: Duration::from_secs(10) }
+    }
+
+    /// Retries each request for up to `patience`, in place of ten seconds. Zero tries once.
+    #[must_use]
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Returns when there is news since `bookmark`, or after `at_most` (capped at a minute).
+    ///
+    /// It needs no home, so the home can be closed, and used by others, meanwhile.
+    pub fn wait_for_news(&self, bookmark: Bookmark, at_most: Duration) -> Result<()> {
+        let wait = at_most.min(bookmark.come_back.unwrap_or(LONGEST_WAIT));
+        self.hold(format!("/v1/board?party={}&after={}&", bookmark.party, bookmark.cursor), wait)
+    }
+
+    /// Returns when `query` has its result, or after `at_most` (capped at a minute).
+    pub fn wait_for_result(&self, query: QueryId, at_most: Duration) -> Result<()> {
+        self.hold(format!("/v1/queries/{query}/status?"), at_most.min(LONGEST_WAIT))
+    }
+
+    fn hold(&self, path: String, wait: Duration) -> Result<()> {
+        let path = format!("{path}wait={}", wait.as_secs().max(1));
+        self.call(&Request { wait, ..Request::new("GET", path, &[]) }).map(drop)
+    }
+
+    /// Sends `request` until it gets an answer that a retry would not change.
+    fn call(&self, request: &Request<'_>) -> Result<Response> {
+        let mut first_failure = None;
+        let mut ceiling = FIRST_PAUSE;
+        loop {
+            let (cause, asked) = match self.transport.send(request) {
+                Ok(response) if (200..300).contains(&response.status) => return Ok(response),
+                Ok(response) if matches!(response.status, 408 | 429 | 500..) => {
+                    (refusal(&response).to_string(), response.retry_after)
+                }
+                Ok(response) => return Err(refusal(&response)),
+                Err(cause) => (printable(&cause.to_string()), None),
+            };
+            // Jitter, so that a fleet that was turned away together does not come back together.
+            let pause = asked
+                .unwrap_or_default()
+                .saturating_add(ceiling.mul_f64(rand::random_range(0.5..1.0)));
+            let spent = first_failure.get_or_insert_with(Instant::now).elapsed();
+            if spent.saturating_add(pause) > self.patience {
+                return Err(Error::Unreachable { cause });
+            }
+            std::thread::sleep(pause);
+            ceiling = LONGEST_PAUSE.min(ceiling * 2);
+        }
+    }
+}
+
+impl<'a> Request<'a> {
+    fn new(method: &'static str, path: String, body: &'a [u8]) -> Self {
+        Self {
+            method,
+            path,
+            body,
+            content_type: "application/cbor",
+            token: None,
+            wait: Duration::ZERO,
+        }
+    }
+}
+
+impl Response {
+    /// A response with no `Retry-After`.
+    pub fn new(status: u16, body: Vec<u8>) -> Self {
+        Self { status, body, retry_after: None }
+    }
+}
+
+impl fmt::Debug for Relay {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Relay").field("patience", &self.patience).finish_non_exhaustive()
+    }
+}
+
+/// Reads an RFC 9457 problem document. Its text is the relay's, so it is made safe to print.
+fn refusal(response: &Response) -> Error {
+    let small = response.body.get(..response.body.len().min(8 << 10)).unwrap_or_default();
+    let problem: serde_json::Value = serde_json::from_slice(small).unwrap_or_default();
+    let field = |name: &str| problem.get(name).and_then(|value| value.as_str());
+    Error::Refused {
+        status: response.status,
+        code: printable(field("type").and_then(|urn| urn.rsplit(':').next()).unwrap_or("unknown")),
+        detail: printable(
+            field("detail")
+                .unwrap_or("it gave no reason; check that the URL is a fleetkey relay's"),
+        ),
+    }
+}
