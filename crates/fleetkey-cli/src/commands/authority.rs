@@ -1,0 +1,273 @@
+//! `fleetkey authority`
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fleetkey::authority::Terms;
+use fleetkey::storage::{Folder, write_new_secret};
+use fleetkey::{Authority, Grant, Grants, Identity, Name, Querier, Request, Role, Suite};
+use serde_json::json;
+
+use super::key_source::KeySource;
+use crate::context::{Context, load, span};
+use crate::output::{count, note, say_json, time_json, working};
+use crate::table;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Found a fleet, and write its public fleet.pem into the home
+    Init {
+        /// The fleet's one suite; xwing resists quantum attacks on keys, but signatures stay classical
+        #[arg(long, value_enum, default_value = "x25519")]
+        suite: SuiteArg,
+        /// Install group keys at manufacture, so that no exchange is needed until a class is revoked
+        #[arg(long)]
+        preshared: bool,
+        #[command(flatten)]
+        source: KeySource,
+    },
+    /// Enrol a class of devices
+    AddClass(AddClass),
+    /// Enrol a querier, and make its home
+    AddQuerier(AddQuerier),
+    /// List every credential, with its expiry
+    List,
+    /// Extend credentials; sleeping devices get the renewal through the relay
+    Renew {
+        /// Whose credentials
+        #[arg(required_unless_present = "all", conflicts_with = "all")]
+        names: Vec<Name>,
+        /// Renew every credential that is not revoked
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        validity: Validity,
+    },
+    /// Replace a querier's grants
+    Grant {
+        /// The querier
+        name: Name,
+        #[command(flatten)]
+        grants: GrantArgs,
+        #[command(flatten)]
+        validity: Validity,
+    },
+    /// Revoke a class or a querier, for good
+    Revoke {
+        /// Whom to revoke
+        name: Name,
+    },
+    /// Change the authority's key; devices follow through the relay, however long they sleep
+    Rollover(KeySource),
+    /// Send credentials, revocations and rollovers to the relay
+    Publish,
+}
+
+#[derive(clap::Args)]
+pub struct AddClass {
+    /// The class's name, such as the maker and model
+    name: Name,
+    /// Where to write the class file, a factory secret; with --request, the public credential
+    #[arg(long, short, value_name = "FILE")]
+    out: PathBuf,
+    /// Enrol the keys behind this request, from `fleetkey class request`, and see no secret
+    #[arg(long, value_name = "FILE", conflicts_with = "key_source")]
+    request: Option<PathBuf>,
+    #[command(flatten)]
+    validity: Validity,
+    #[command(flatten)]
+    source: KeySource,
+}
+
+#[derive(clap::Args)]
+pub struct AddQuerier {
+    /// The querier's name, by which owners can opt out
+    name: Name,
+    /// The folder that will be its home
+    #[arg(long, short, value_name = "DIR")]
+    out: PathBuf,
+    /// In a preshared fleet, install no key: this querier gets its key by exchange
+    #[arg(long)]
+    by_exchange: bool,
+    #[command(flatten)]
+    grants: GrantArgs,
+    #[command(flatten)]
+    validity: Validity,
+    #[command(flatten)]
+    source: KeySource,
+}
+
+#[derive(clap::Args)]
+pub struct GrantArgs {
+    /// What it may read on devices; repeat for more. With none, it can seal but not query
+    #[arg(long, value_name = "TABLE[.COLUMN]")]
+    allow: Vec<Grant>,
+    /// Withhold any group of fewer devices than this
+    #[arg(long, value_name = "N", default_value_t = Grants::default().min_group, value_parser = clap::value_parser!(u32).range(1..))]
+    min_group: u32,
+}
+
+#[derive(clap::Args)]
+pub struct Validity {
+    /// How long the credential lasts, from now
+    #[arg(long, value_name = "DURATION", default_value = "730d", value_parser = span)]
+    valid_for: Duration,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum SuiteArg {
+    X25519,
+    Xwing,
+}
+
+const PUBLISH: &str = "Run `fleetkey authority publish`";
+
+pub fn run(command: Command, context: &Context) -> Result<()> {
+    match command {
+        Command::Init { suite, preshared, source } => {
+            let home = context.home()?;
+            refuse_existing(&home.join("fleet.pem"))?;
+            let keys = source.keys()?;
+            let authority = Authority::init(Folder::create(home)?, &keys, suite.into(), preshared)?;
+            note!(
+                "Founded a fleet. {} is public: relays and manufacturers need it.",
+                home.join("fleet.pem").display()
+            );
+            if context.json {
+                say_json(&json!({ "fleet": authority.fleet().id().to_string() }))?;
+            }
+        }
+        Command::AddClass(args) => add_class(args, &mut context.authority()?)?,
+        Command::AddQuerier(args) => add_querier(args, &mut context.authority()?, context.home()?)?,
+        Command::List => {
+            let describe = |issued: fleetkey::authority::Issued| {
+                json!({
+                    "name": issued.name.as_str(), "role": issued.role.to_string(),
+                    "expires": time_json(issued.expires), "revoked": issued.revoked,
+                })
+            };
+            let list = context.authority()?.issued().into_iter().map(describe).collect();
+            table::print_list(list, &["name", "role", "expires", "revoked"], context.json)?;
+        }
+        Command::Renew { mut names, all, validity } => {
+            let mut authority = context.authority()?;
+            if all {
+                names = authority
+                    .issued()
+                    .into_iter()
+                    .filter(|issued| !issued.revoked)
+                    .map(|issued| issued.name)
+                    .collect();
+            }
+            let until = authority.renew(&names, validity.valid_for, None)?;
+            note!("Renewed {} until {until}. {PUBLISH}.", count(names.len(), "credential"));
+        }
+        Command::Grant { name, grants, validity } => {
+            let mut authority = context.authority()?;
+            let is_class = authority
+                .issued()
+                .iter()
+                .any(|issued| issued.name == name && issued.role == Role::Class && !issued.revoked);
+            ensure!(!is_class, "{name} is a class, and only a querier has grants");
+            authority.renew(
+                std::slice::from_ref(&name),
+                validity.valid_for,
+                Some(&grants.into()),
+            )?;
+            note!("Replaced the grants of {name}. {PUBLISH}.");
+        }
+        Command::Revoke { name } => {
+            let number = context.authority()?.revoke(&name)?;
+            note!(
+                "{name} is on revocation list {number}. {PUBLISH}; queriers then run `fleetkey exchange rekey`."
+            );
+        }
+        Command::Rollover(source) => {
+            let generation = context.authority()?.roll_over(&source.keys()?)?;
+            let old = context.home()?.join(format!("authority-{}.pem", generation - 1));
+            note!(
+                "The authority has a new key. {PUBLISH}, then destroy the old key, {}.",
+                old.display()
+            );
+        }
+        Command::Publish => {
+            let spinner = working("publishing");
+            let credentials = context.authority()?.publish(&context.relay()?)?;
+            drop(spinner);
+            note!("Published {} and the revocation list.", count(credentials, "credential"));
+        }
+    }
+    Ok(())
+}
+
+fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {
+    let AddClass { name, out, request, validity, source } = args;
+    refuse_existing(&out)?;
+    let mut terms = Terms::class(name.clone());
+    terms.valid_for = validity.valid_for;
+    if let Some(request) = request {
+        authority.enrol(&load(&request, Request::from_pem)?, &terms, |reply| {
+            write_new_secret(&out, reply.to_pem().as_bytes())
+        })?;
+        note!("Enrolled {name}. Send {} to its manufacturer.", out.display());
+    } else {
+        let keys = source.keys()?;
+        let request = Request::new(authority.fleet(), &keys, name.clone())?;
+        authority.enrol(&request, &terms, |reply| {
+            write_new_secret(&out, Identity::new(keys, reply)?.to_pem()?.as_bytes())
+        })?;
+        note!(
+            "Enrolled {name}. {} is a factory secret: never let a querier have it.",
+            out.display()
+        );
+    }
+    Ok(())
+}
+
+fn add_querier(args: AddQuerier, authority: &mut Authority, home: &Path) -> Result<()> {
+    let AddQuerier { name, out, by_exchange, grants, validity, source } = args;
+    ensure!(
+        !same_file::is_same_file(&out, home).unwrap_or(false),
+        "--out is the authority's own home; give the querier a new folder"
+    );
+    refuse_existing(&out.join("identity.pem"))?;
+    if grants.allow.is_empty() {
+        note!("note: with no --allow, {name} can agree keys and seal, but cannot query");
+    }
+    let mut terms = Terms::querier(name.clone(), grants.into());
+    (terms.valid_for, terms.by_exchange) = (validity.valid_for, by_exchange);
+    let keys = source.keys()?;
+    let request = Request::new(authority.fleet(), &keys, name.clone())?;
+    authority.enrol(&request, &terms, |reply| {
+        Querier::init(Folder::create(&out)?, &Identity::new(keys, reply)?)
+    })?;
+    note!("Enrolled {name}, whose home is {}.", out.display());
+    Ok(())
+}
+
+/// Fails before any key is made. The write itself checks again.
+pub fn refuse_existing(path: &Path) -> Result<()> {
+    ensure!(
+        path.symlink_metadata().is_err(),
+        fleetkey::Error::Exists { place: path.display().to_string() }
+    );
+    Ok(())
+}
+
+impl From<GrantArgs> for Grants {
+    fn from(args: GrantArgs) -> Self {
+        let mut grants = Self::default();
+        (grants.allow, grants.min_group) = (args.allow, args.min_group);
+        grants
+    }
+}
+
+impl From<SuiteArg> for Suite {
+    fn from(suite: SuiteArg) -> Self {
+        match suite {
+            SuiteArg::X25519 => Self::X25519,
+            SuiteArg::Xwing => Self::XWing,
+        }
+    }
+}

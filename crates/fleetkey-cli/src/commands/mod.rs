@@ -1,0 +1,13 @@
+//! One module for each command: its arguments, its help and its output.
+
+pub mod authority;
+pub mod class;
+pub mod device;
+pub mod exchange;
+pub mod key;
+pub mod query;
+pub mod relay;
+pub mod rows;
+pub mod seal;
+
+mod key_source;
