@@ -4,6 +4,7 @@ use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
 
 use fleetkey_core::trust::Fleet;
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 use crate::config::{DAY, LISTEN};
 use crate::{Config, Error, Limits, Tls};
@@ -123,11 +124,16 @@ impl Options {
 
     /// Sends the log to standard error, unless the process already has a `tracing` subscriber.
     pub fn init_logging(&self) {
-        let log =
-            tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(self.log_level);
+        // The database driver would log every argument of every statement.
+        let filter = Targets::new()
+            .with_default(self.log_level.min(LevelFilter::WARN))
+            .with_target("fleetkey", self.log_level);
+        let log = tracing_subscriber::registry().with(filter);
+        let lines =
+            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
         let _ = match self.log_format {
-            LogFormat::Text => log.with_target(false).try_init(),
-            LogFormat::Json => log.json().flatten_event(true).with_target(false).try_init(),
+            LogFormat::Text => log.with(lines.with_ansi(false)).try_init(),
+            LogFormat::Json => log.with(lines.json().flatten_event(true)).try_init(),
         };
     }
 }

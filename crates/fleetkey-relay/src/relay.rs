@@ -82,7 +82,8 @@ impl Relay {
 
     /// Makes the view hold every write that any replica has acknowledged.
     pub async fn refresh(&self) -> Result<()> {
-        if self.database.is_shared() { self.catch_up().await } else { Ok(()) }
+        let may_be_stale = self.database.is_shared() || self.mirror.clock_went_back();
+        if may_be_stale { self.catch_up().await } else { Ok(()) }
     }
 
     /// Asks the database for news. Requests that ask together share one round trip.

@@ -28,3 +28,32 @@ pub async fn metrics(call: Call<'_>) -> Result<Reply> {
 pub async fn openapi(_: Call<'_>) -> Result<Reply> {
     Ok(reply::content("application/json", include_str!("openapi.json")))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::Value;
+
+    use crate::http::ROUTES;
+
+    #[test]
+    fn the_description_has_exactly_the_routes_and_their_path_parameters() {
+        let document: Value = serde_json::from_str(include_str!("openapi.json")).unwrap();
+        let mut described = BTreeSet::new();
+        for (path, operations) in document["paths"].as_object().unwrap() {
+            for (method, operation) in operations.as_object().unwrap() {
+                described.insert((method.to_uppercase(), path.as_str()));
+                let declared: Vec<_> = (operation["parameters"].as_array().into_iter().flatten())
+                    .map(|link| document.pointer(&link["$ref"].as_str().unwrap()[1..]).unwrap())
+                    .filter(|parameter| parameter["in"] == "path")
+                    .map(|parameter| format!("{{{}}}", parameter["name"].as_str().unwrap()))
+                    .collect();
+                let used: Vec<_> = path.split('/').filter(|part| part.starts_with('{')).collect();
+                assert_eq!(declared, used, "{method} {path}");
+            }
+        }
+        let served = ROUTES.iter().map(|route| (route.method.to_string(), route.path));
+        assert_eq!(described, served.collect());
+    }
+}

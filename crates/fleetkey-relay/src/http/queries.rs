@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fleetkey_core::limits::PARCEL_BYTES;
 use fleetkey_core::query::{Posting, Query};
-use fleetkey_core::{Error, Message, QueryId, Wire};
+use fleetkey_core::{Error, Message, QueryId};
 use hyper::StatusCode;
 
 use super::admit::Judge;
@@ -77,12 +77,9 @@ pub async fn lease(call: Call<'_>) -> Result<Reply> {
     if !relay.mirror.view().query(&id, now).is_some_and(has_work) {
         return Ok(reply::done());
     }
-    match relay.writer.write(move |tx| merge::lease(tx, id)).await? {
-        Some(batch) => {
-            Ok(reply::content(CBOR, relay.budget.reply(batch.to_cbor(), Sender::Member)?))
-        }
-        None => Ok(reply::done()),
-    }
+    let budget = relay.budget.clone();
+    let batch = relay.writer.write(move |tx| merge::lease(tx, id, &budget)).await?;
+    Ok(batch.map_or_else(reply::done, |batch| reply::content(CBOR, batch)))
 }
 
 pub async fn partial(mut call: Call<'_>) -> Result<Reply> {

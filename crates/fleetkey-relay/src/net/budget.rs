@@ -2,7 +2,7 @@
 //!
 //! Memory is claimed as bytes arrive, so promising a large body costs the relay nothing. Strangers
 //! can fill only a part of the budget, and the last of it is kept for small bodies. A flood of
-//! unsigned uploads therefore holds up no share, answer or broadcast.
+//! large unsigned uploads therefore leaves room for shares, answers and broadcasts.
 
 use std::ops::Deref;
 
@@ -13,6 +13,7 @@ use crate::problem::{Problem, Result};
 
 const SMALL: usize = 32 << 10;
 
+#[derive(Clone)]
 pub struct Budget {
     pool: Pool,
     bytes: usize,

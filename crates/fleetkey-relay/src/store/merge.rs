@@ -8,13 +8,14 @@
 //! offered again, and whichever merge comes back first stands. So devices that are all slower than
 //! the lease still finish.
 
+use bytes::Bytes;
 use fleetkey_core::api::Batch;
-use fleetkey_core::{LeaseId, QueryId, Tag};
+use fleetkey_core::{LeaseId, QueryId, Tag, Wire};
 
 use super::queries::State;
 use super::{Tx, is_running, millis, now_ms};
 use crate::db::record;
-use crate::net::Held;
+use crate::net::{Budget, Held, Sender};
 use crate::problem::Result;
 
 const BATCH_PARCELS: u64 = 256;
@@ -29,8 +30,11 @@ record! {
     }
 }
 
-/// The next batch, if there is work now.
-pub fn lease(tx: &mut Tx<'_>, id: QueryId) -> Result<Option<Batch>> {
+/// The next [`Batch`], encoded, if there is work now.
+///
+/// A whole fleet may ask in one instant, so each batch must find room in `budget` before it is
+/// leased and before the next is read.
+pub fn lease(tx: &mut Tx<'_>, id: QueryId, budget: &Budget) -> Result<Option<Bytes>> {
     let (mut state, now) = (State::get(&mut **tx, id)?, now_ms());
     if !state.has_work(tx.config, tx.now, now) {
         return Ok(None);
@@ -46,14 +50,6 @@ pub fn lease(tx: &mut Tx<'_>, id: QueryId) -> Result<Option<Batch>> {
             &[&id],
         )?
     };
-    let due_ms = now + millis(tx.config.batch_lease);
-    tx.change(
-        "INSERT INTO batches VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-         ON CONFLICT (query, lease) DO UPDATE SET due_ms = ?6",
-        &[&id, &run.lease, &run.first, &run.last, &run.is_last, &due_ms],
-    )?;
-    save(tx, id, state)?;
-
     let parcels: Vec<Vec<u8>> = tx.all(
         "SELECT body FROM parcels WHERE query = ?1 AND tag BETWEEN ?2 AND ?3 ORDER BY tag",
         &[&id, &run.first, &run.last],
@@ -62,7 +58,16 @@ pub fn lease(tx: &mut Tx<'_>, id: QueryId) -> Result<Option<Batch>> {
     batch.lease = run.lease;
     batch.last = run.is_last;
     batch.parcels = parcels.into_iter().map(Into::into).collect();
-    Ok(Some(batch))
+    let encoded = budget.reply(batch.to_cbor(), Sender::Member)?;
+
+    let due_ms = now + millis(tx.config.batch_lease);
+    tx.change(
+        "INSERT INTO batches VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+         ON CONFLICT (query, lease) DO UPDATE SET due_ms = ?6",
+        &[&id, &run.lease, &run.first, &run.last, &run.is_last, &due_ms],
+    )?;
+    save(tx, id, state)?;
+    Ok(Some(encoded))
 }
 
 /// Replaces the parcels of a batch with their merge, unless that is done already.

@@ -113,6 +113,8 @@ fn commit(
         tasks.iter_mut().try_for_each(|task| task.run(&mut tx))?;
         tx.finish().map(|()| verdicts)
     });
+    // Each client may send its next body as soon as it hears, so the memory goes back first.
+    drop(answers);
     let (commit, verdicts) = match committed.and_then(|verdicts| publish().map(|()| verdicts)) {
         Ok(verdicts) => (Ok(()), verdicts),
         Err(fault) => (Err(fault.clone()), vec![Err(fault); clients.len()]),

@@ -33,8 +33,6 @@ pub struct Follower {
     link: Link,
     mirror: Arc<Mirror>,
     seen: Option<Position>,
-    /// What expired by this time has left the view.
-    horizon: Time,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,6 +76,12 @@ impl Mirror {
         view.board(party, &self.config, now, now_ms())
     }
 
+    /// If so, what had expired and left the view may be open again.
+    pub fn clock_went_back(&self) -> bool {
+        let horizon = self.view().horizon;
+        self.config.now() < horizon
+    }
+
     pub fn subscribe(&self) -> watch::Receiver<u64> {
         self.news.subscribe()
     }
@@ -98,15 +102,14 @@ impl Mirror {
 
 impl Follower {
     pub fn new(link: Link, mirror: Arc<Mirror>) -> Self {
-        Self { link, mirror, seen: None, horizon: Time(0) }
+        Self { link, mirror, seen: None }
     }
 
     /// Brings into the view every commit that ended before this call.
     pub fn catch_up(&mut self) -> Result<()> {
         let now = self.mirror.config.now();
-        if now < self.horizon {
-            // The clock went back, so what had expired may be open again.
-            (self.seen, self.horizon) = (None, now);
+        if self.mirror.clock_went_back() {
+            self.seen = None;
         }
         let (era, version) = self.link.with(position)?;
         let connection = self.link.connections;
@@ -122,7 +125,6 @@ impl Follower {
             }
             Ok(Position { connection, era, version })
         })?);
-        self.horizon = now;
         Ok(())
     }
 }
@@ -204,6 +206,7 @@ impl Changes {
         for (created, open) in self.queries {
             view.queries.insert(created, open.query.id(), open);
         }
+        view.horizon = view.horizon.max(now);
         view.exchanges.retain(|open| now < open.exchange.terms().expires);
         view.queries.retain(|open| !open.state.done && now < open.query.posting().bounds.expires);
     }

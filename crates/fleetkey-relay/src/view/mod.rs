@@ -28,6 +28,8 @@ pub struct View {
     roll: Roll,
     exchanges: Listing<ExchangeId, OpenExchange>,
     queries: Listing<QueryId, OpenQuery>,
+    /// What expired by this time has been dropped.
+    horizon: Time,
 }
 
 /// Who is enrolled.
@@ -116,7 +118,7 @@ impl View {
     fn new(trust: Arc<Trust>, now: Time) -> Self {
         let (credentials, preshared) = Default::default();
         let roll = Roll { trust, credentials, preshared, steady: now..Time::NEVER };
-        Self { roll, exchanges: Listing::new(), queries: Listing::new() }
+        Self { roll, exchanges: Listing::new(), queries: Listing::new(), horizon: now }
     }
 }
 
