@@ -73,6 +73,10 @@ pub enum Error {
     WeakKey,
     #[error("no class can be given a slot yet; sync one device of each class, then try again")]
     NoShares,
+    #[error(
+        "no class can be given a slot yet: {count} refused, and no other has sent a share; the first refusal: {first}"
+    )]
+    AllRefused { count: usize, first: String },
     #[error("the slot is another class's; sync again, and check the relay if it persists")]
     WrongSlot,
     #[error("the slot is not in the signed broadcast: it was altered; sync again")]
@@ -121,7 +125,7 @@ impl Error {
             Self::Replayed { .. } => "replayed",
             Self::NotLeader => "not-leader",
             Self::WeakKey => "weak-key",
-            Self::NoShares => "no-shares",
+            Self::NoShares | Self::AllRefused { .. } => "no-shares",
             Self::WrongSlot => "wrong-slot",
             Self::BadPath => "bad-path",
             Self::WrongShare => "wrong-share",

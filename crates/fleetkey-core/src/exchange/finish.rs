@@ -1,6 +1,6 @@
 //! Step 2: the leader turns the shares into a broadcast.
 
-use alloc::vec::Vec;
+use alloc::{string::ToString as _, vec::Vec};
 
 use chacha20::ChaCha20Rng;
 use minicbor::{Decode, Encode};
@@ -38,10 +38,10 @@ pub fn finish(
         _ => terms.suite.agreement()?.common(&r_0),
     };
     let lock = Lock { exchange, epoch: next.number, common: z_0 };
-    let (slots, refused) =
-        Round { trust, next, lock: &lock, r_0: &r_0, r: &r }.slots(candidates)?;
+    let Verdicts { slots, admitted, missing, refused } =
+        Round { trust, next, lock: &lock, r_0: &r_0, r: &r }.judge(candidates)?;
 
-    let root = broadcast::tree(&slots).root().ok_or(Error::NoShares)?;
+    let root = broadcast::tree(&slots).root().ok_or_else(|| nobody(&refused))?;
     let key = epoch::key(exchange, next.number, &root, &r);
     let own_copy =
         by_querier.then(|| lock.for_querier(leader, &root, r.expose_secret())).transpose()?;
@@ -58,7 +58,7 @@ pub fn finish(
         querier_slot: own_copy.map(|masked| *masked.expose_secret()),
         parties: (terms.mode == Mode::Confirmed).then(|| confirm::parties_of(exchange, &slots)),
     })?;
-    Ok(Finished { header, slots, refused })
+    Ok(Finished { header, slots, admitted, missing, refused })
 }
 
 /// A class that might be given a slot, as a relay presents it.
@@ -96,6 +96,10 @@ pub struct Finished {
     pub header: Signed<Header>,
     /// The slots, sorted by class.
     pub slots: Vec<Slot>,
+    /// For each slot, the place in the list of the candidate that earned it.
+    pub admitted: Vec<usize>,
+    /// The classes in good standing that have sent no share, sorted.
+    pub missing: Vec<KeyId>,
     /// The candidates that failed a check and have no slot.
     pub refused: Vec<Refusal>,
 }
@@ -125,35 +129,58 @@ struct Round<'a> {
     r: &'a Secret,
 }
 
+#[derive(Default)]
+struct Verdicts {
+    slots: Vec<Slot>,
+    admitted: Vec<usize>,
+    missing: Vec<KeyId>,
+    refused: Vec<Refusal>,
+}
+
+enum Verdict {
+    Slot(Slot),
+    NoShare(KeyId),
+    LeftOut,
+}
+
 impl Round<'_> {
     /// One slot for each class with a good candidate, however many bad ones came with it.
-    fn slots(&self, candidates: &[Candidate]) -> Result<(Vec<Slot>, Vec<Refusal>)> {
+    fn judge(&self, candidates: &[Candidate]) -> Result<Verdicts> {
         at_most("list of candidates", candidates.len(), 2 * limits::CLASSES)?;
-        let (mut slots, mut refused) = (Vec::new(), Vec::new());
-        for outcome in map_on_all_cores(candidates, |candidate| self.consider(candidate)) {
-            match outcome {
-                Ok(slot) => slots.extend(slot),
-                Err(refusal) => refused.push(refusal),
+        let (mut earned, mut all) = (Vec::new(), Verdicts::default());
+        let verdicts = map_on_all_cores(candidates, |candidate| self.consider(candidate));
+        for (place, verdict) in verdicts.into_iter().enumerate() {
+            match verdict {
+                Ok(Verdict::Slot(slot)) => earned.push((slot, place)),
+                Ok(Verdict::NoShare(class)) => all.missing.push(class),
+                Ok(Verdict::LeftOut) => {}
+                Err(refusal) => all.refused.push(refusal),
             }
         }
-        slots.sort_by_key(|slot| slot.class);
-        slots.dedup_by_key(|slot| slot.class);
-        let has_slot = |id: &KeyId| slots.binary_search_by_key(id, |slot| slot.class).is_ok();
-        refused.retain(|refusal| !refusal.class.as_ref().is_some_and(|(id, _)| has_slot(id)));
-        at_most("number of classes", slots.len(), self.lock.exchange.class_limit())?;
-        Ok((slots, refused))
+        earned.sort_by_key(|(slot, _)| slot.class);
+        earned.dedup_by_key(|(slot, _)| slot.class);
+        (all.slots, all.admitted) = earned.into_iter().unzip();
+        at_most("number of classes", all.slots.len(), self.lock.exchange.class_limit())?;
+
+        let has_slot = |id: &KeyId| all.slots.binary_search_by_key(id, |slot| slot.class).is_ok();
+        all.refused.retain(|refusal| !refusal.class.as_ref().is_some_and(|(id, _)| has_slot(id)));
+        all.missing.retain(|id| !has_slot(id));
+        all.missing.sort_unstable();
+        all.missing.dedup();
+        Ok(all)
     }
 
-    fn consider(&self, candidate: &Candidate) -> Result<Option<Slot>, Refusal> {
+    fn consider(&self, candidate: &Candidate) -> Result<Verdict, Refusal> {
         let credential = self.trust.credential(&candidate.credential);
         let credential = credential.map_err(|reason| Refusal { class: None, reason })?;
         let (id, name) = (credential.key.id(&self.lock.exchange.fleet), credential.name.clone());
         if self.next.without.contains(&id) {
-            return Ok(None);
+            return Ok(Verdict::LeftOut);
         }
         self.trust
             .admit_verified(credential, Role::Class, AsOf::Now(self.next.now))
             .and_then(|class| self.slot(&class, candidate.share.as_ref()))
+            .map(|slot| slot.map_or(Verdict::NoShare(id), Verdict::Slot))
             .map_err(|reason| Refusal { class: Some((id, name)), reason })
     }
 
@@ -187,6 +214,15 @@ impl Exchange {
             _ => limits::CLASSES,
         }
     }
+}
+
+/// Why there is no slot at all. A revocation is the least likely reason to be news.
+fn nobody(refused: &[Refusal]) -> Error {
+    let first = refused.iter().min_by_key(|one| matches!(one.reason, Error::Revoked { .. }));
+    first.map_or(Error::NoShares, |first| Error::AllRefused {
+        count: refused.len(),
+        first: first.reason.to_string(),
+    })
 }
 
 fn map_on_all_cores<T: Sync, U: Send>(items: &[T], f: impl Fn(&T) -> U + Sync + Send) -> Vec<U> {

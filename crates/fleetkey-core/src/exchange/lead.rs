@@ -6,11 +6,11 @@ use alloc::vec::Vec;
 
 use minicbor::{Decode, Encode};
 
-use super::Exchange;
+use super::{Exchange, Header};
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::keys::Kind;
-use crate::trust::{Member, Role};
+use crate::trust::{Credential, Member, Role, Trust};
 use crate::{ExchangeId, KeyId, LeaseId, Message, Signed, Time, Verified, limits};
 
 /// How a relay picks among the devices that bid for the lead.
@@ -85,6 +85,21 @@ impl Exchange {
         let bid = class.verify(bid)?;
         require(bid.exchange == self.id(), Error::Replayed { what: Bid::NAME })?;
         Ok(bid)
+    }
+
+    /// The number in a header that `leader` did sign, though it may since have lapsed or been
+    /// revoked. It is good only for numbering the next epoch.
+    pub fn verify_epoch_number(
+        &self,
+        trust: &Trust,
+        header: &Signed<Header>,
+        leader: &Signed<Credential>,
+    ) -> Result<u32> {
+        let leader = trust.credential(leader)?;
+        leader.require_role(Role::Class)?;
+        let header = header.verify(&self.fleet, &leader.key)?;
+        require(header.exchange == self.id(), Error::Replayed { what: Header::NAME })?;
+        Ok(header.epoch)
     }
 
     /// Checks that the announcing querier made this request.

@@ -98,6 +98,14 @@ impl Memory {
         self.0.retain(|seen| seen.revocation <= trust.revocations().number());
     }
 
+    /// If the memory is full, forgets the headers that a revocation has retired. Replayed, they
+    /// would be retired still. So revoking a leader that has filled the memory also clears it.
+    pub fn make_room(&mut self, trust: &Trust) {
+        if self.0.len() >= limits::REMEMBERED_EPOCHS {
+            self.0.retain(|seen| !seen.is_retired(trust));
+        }
+    }
+
     pub(crate) fn remember(&mut self, seen: Seen) -> Result<()> {
         if self.find(&seen.name)?.is_none() {
             at_most("replay memory", self.0.len() + 1, limits::REMEMBERED_EPOCHS)?;
@@ -110,13 +118,16 @@ impl Memory {
 impl Seen {
     /// Checks that something new may be sealed under this key.
     pub fn check_fit(&self, trust: &Trust, now: Time) -> Result<()> {
+        require(!self.is_retired(trust), Error::Retired)?;
+        AsOf::Now(now).before(self.expires, "key")
+    }
+
+    fn is_retired(&self, trust: &Trust) -> bool {
         let list = trust.revocations();
         // A list above the one held was overruled by a rollover: a thief signed it.
-        let retired = self.revocation > list.number()
+        self.revocation > list.number()
             || list.has_class_since(self.revocation)
-            || self.querier.is_some_and(|id| list.contains(&id));
-        require(!retired, Error::Retired)?;
-        AsOf::Now(now).before(self.expires, "key")
+            || self.querier.is_some_and(|id| list.contains(&id))
     }
 }
 

@@ -35,7 +35,6 @@ impl Errand<'_> {
                 let step = self.step(notice, &mut done);
                 uploaded |= self.findings.note(step)?.unwrap_or(false);
             }
-            self.home.state.behind = false;
             if !uploaded {
                 break;
             }
@@ -94,22 +93,19 @@ impl Errand<'_> {
     /// opens the winner's broadcast like everyone else.
     fn lead(&mut self, exchange: &Exchange, at_relay: u32) -> Result<bool> {
         let (home, relay, id) = (&*self.home, self.relay, exchange.id());
-        let seen = home.state.memory.latest(&id).map_or(0, |seen| seen.name.epoch);
         let status = relay.exchange_status(id)?;
         let request = status.rekey.map(|signed| exchange.verify_rekey(&signed)).transpose()?;
-        let above = at_relay.max(seen).max(request.as_ref().map_or(0, |request| request.after));
+        // A leader picks the key, so a class that is to be left out of it must not lead.
+        if request.as_ref().is_some_and(|request| request.without.contains(&home.party.id())) {
+            return Ok(false);
+        }
+        let above = home.last_epoch(relay, exchange, at_relay)?;
+        let above = above.max(request.as_ref().map_or(0, |request| request.after));
         let number = above
             .checked_add(1)
             .ok_or(Protocol::Invalid("the exchange has run out of epochs; start a new one"))?;
-        if !relay.bid(
-            id,
-            &home.certify(&Bid::new(
-                id,
-                number,
-                LeaseId(rand::random()),
-                self.connected.as_secs(),
-            ))?,
-        )? {
+        let bid = Bid::new(id, number, LeaseId(rand::random()), self.connected.as_secs());
+        if !relay.bid(id, &home.certify(&bid)?)? {
             return Ok(false);
         }
 

@@ -14,8 +14,15 @@ use crate::querier::access;
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
 const MAX_BATCHES: usize = 256;
 
-/// The content of a partial whose groups no longer fit. It swallows whatever it is merged with.
-const OVERFLOWED: &[u8] = &[];
+/// Why a merge has no partial. It is passed up in place of one and swallows whatever it meets, so
+/// the query ends with the reason, where a refusal to merge would leave it waiting.
+#[derive(Clone, Copy)]
+enum Spoilt {
+    /// The groups no longer fit.
+    Overflowed,
+    /// A device sent what is not a partial of this query.
+    Unreadable,
+}
 
 /// A verified query, with its keys.
 struct Job {
@@ -130,9 +137,9 @@ impl Errand<'_> {
         let (id, rng) = (job.query.id(), &mut rand::rng());
         let parcels: Vec<&[u8]> = batch.parcels.iter().map(|parcel| &parcel[..]).collect();
         let (range, contents) = job.courier.open_batch(&parcels)?;
-        let merged = merge_all(&contents)?;
+        let merged = merge_all(&contents);
         if batch.last {
-            let (home, release) = (&*self.home, job.release(merged.as_ref()));
+            let (home, release) = (&*self.home, job.release(merged));
             let sealed = job.query.seal_outcome(
                 &job.key,
                 &home.party,
@@ -143,11 +150,12 @@ impl Errand<'_> {
             self.relay.release(id, &job.token, &sealed)?;
             self.visit.releases += 1;
         } else {
-            let content = merged
-                .map(|partial| partial.to_bytes())
-                .filter(|bytes| bytes.len() <= MAX_PARTIAL_BYTES);
-            let sealed =
-                job.courier.seal_partial(range, content.as_deref().unwrap_or(OVERFLOWED), rng)?;
+            let content = match merged.map(|partial| partial.to_bytes()) {
+                Ok(bytes) if bytes.len() <= MAX_PARTIAL_BYTES => bytes,
+                Ok(_) => Spoilt::Overflowed.content().into(),
+                Err(spoilt) => spoilt.content().into(),
+            };
+            let sealed = job.courier.seal_partial(range, &content, rng)?;
             self.relay.partial(id, &job.token, batch.lease, &sealed)?;
         }
         self.visit.merges += 1;
@@ -157,16 +165,14 @@ impl Errand<'_> {
 
 impl Job {
     /// The encoded result. Whatever goes wrong, the querier is told, and does not wait for ever.
-    fn release(&self, merged: Option<&Partial>) -> Vec<u8> {
-        let too_large = "the groups and values of the whole fleet take more than 4 MiB; \
-            ask for fewer groups, or round the values under MEDIAN and DISTINCT";
+    fn release(&self, merged: Result<Partial, Spoilt>) -> Vec<u8> {
         let min_group =
             self.query.querier().grants.as_ref().map_or(u32::MAX, |grants| grants.min_group);
         let release = match (&self.plan, merged) {
-            (Ok(plan), Some(partial)) => {
-                plan.release(partial, min_group).map_err(|error| error.to_string())
+            (Ok(plan), Ok(partial)) => {
+                plan.release(&partial, min_group).map_err(|error| error.to_string())
             }
-            (Ok(_), None) => Err(too_large.into()),
+            (Ok(_), Err(spoilt)) => Err(spoilt.reason().into()),
             (Err(error), _) => Err(error.to_string()),
         };
         let release = release.unwrap_or_else(|reason| Release::failed(&reason, 0));
@@ -174,19 +180,43 @@ impl Job {
         if bytes.len() <= MAX_PARTIAL_BYTES {
             bytes
         } else {
-            Release::failed(too_large, release.answers).to_bytes()
+            Release::failed(Spoilt::Overflowed.reason(), release.answers).to_bytes()
         }
     }
 }
 
-/// `None` if any part has overflowed.
-fn merge_all(contents: &[Vec<u8>]) -> Result<Option<Partial>> {
+fn merge_all(contents: &[Vec<u8>]) -> Result<Partial, Spoilt> {
     let mut merged = Partial::empty();
     for content in contents {
-        if content == OVERFLOWED {
-            return Ok(None);
+        if content == Spoilt::Overflowed.content() {
+            return Err(Spoilt::Overflowed);
         }
-        merged.merge(Partial::from_bytes(content)?)?;
+        Partial::from_bytes(content)
+            .and_then(|partial| merged.merge(partial))
+            .or(Err(Spoilt::Unreadable))?;
     }
-    Ok(Some(merged))
+    Ok(merged)
+}
+
+impl Spoilt {
+    /// Nothing, and CBOR's `null`. Neither reads as a partial.
+    fn content(self) -> &'static [u8] {
+        match self {
+            Self::Overflowed => &[],
+            Self::Unreadable => &[0xf6],
+        }
+    }
+
+    fn reason(self) -> &'static str {
+        match self {
+            Self::Overflowed => {
+                "the groups and values of the whole fleet take more than 4 MiB; \
+                ask for fewer groups, or round the values under MEDIAN and DISTINCT"
+            }
+            Self::Unreadable => {
+                "a device sent an answer that the others could not merge; \
+                check that all devices run the same version of fleetkey, then submit the query again"
+            }
+        }
+    }
 }

@@ -77,6 +77,9 @@ pub(super) struct StoredColumn {
     pub name: String,
     #[n(1)]
     pub affinity: Affinity,
+    /// Whether it holds an integer that a real number cannot.
+    #[n(2)]
+    has_huge: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -258,6 +261,7 @@ impl Stored {
         let columns = columns.iter().map(|column| StoredColumn {
             name: column.name.clone(),
             affinity: Affinity::Undecided,
+            has_huge: false,
         });
         let table = Self {
             name: name.into(),
@@ -290,6 +294,7 @@ impl Stored {
         })?;
         for (stored, &index) in self.columns.iter_mut().zip(&order) {
             if rows.iter().any(|row| row[index] != Cell::Null) {
+                stored.has_huge |= rows.iter().any(|row| is_huge(&row[index]));
                 stored.widen(columns[index].kind)?;
             }
         }
@@ -309,6 +314,12 @@ impl StoredColumn {
         self.affinity = match (self.affinity, kind) {
             (Affinity::Text, _) | (Affinity::Undecided, Kind::Text) => Affinity::Text,
             (Affinity::Undecided | Affinity::Integer, Kind::Integer) => Affinity::Integer,
+            (_, Kind::Integer | Kind::Real) if self.has_huge => {
+                return Err(Error::Invalid(format!(
+                    "column {} would hold fractions beside whole numbers so large that they would be rounded; import into another --table, or everything again with --replace",
+                    printable(&self.name)
+                )));
+            }
             (_, Kind::Integer | Kind::Real) => Affinity::Real,
             (_, Kind::Text) => {
                 return Err(Error::Invalid(format!(
@@ -330,6 +341,10 @@ impl StoredColumn {
             (Cell::Real(value), _) => Datum::Real(*value),
         }
     }
+}
+
+fn is_huge(cell: &Cell) -> bool {
+    matches!(cell, Cell::Integer(value) if *value as f64 as i128 != i128::from(*value))
 }
 
 impl Affinity {

@@ -1,38 +1,18 @@
 //! Keeping up with the relay: the authority's news first, then the newest epoch of each exchange.
 
 use fleetkey_core::api::{Board, ExchangeNotice, Publication, Round};
-use fleetkey_core::exchange::{self, Epoch, Exchange, Opened, Unconfirmed};
-use fleetkey_core::keys::{GroupKey, KeyName, Kind};
-use fleetkey_core::trust::{Credential, Member, Role};
+use fleetkey_core::exchange::Exchange;
+use fleetkey_core::keys::KeyName;
+use fleetkey_core::trust::{Bulletin, Credential, Member, Role};
 use fleetkey_core::{AsOf, Certified, Error as Protocol, ExchangeId, Signed, preshared};
 
-use super::Home;
 use super::state::KnownQuerier;
+use super::{Findings, Home};
 use crate::clock::EXPIRY_WARNING;
 use crate::{Error, Relay, Result};
 
 /// A board may list no more exchanges, queries or preshared queriers than this.
 const MAX_NOTICES: usize = 4096;
-
-/// What went wrong in one part of a visit, without stopping the rest.
-#[derive(Debug, Default)]
-pub(crate) struct Findings {
-    /// Signs of a faulty or hostile relay or peer.
-    pub problems: Vec<Error>,
-    /// Things that are normal, but that someone may want to act on.
-    pub notes: Vec<Error>,
-}
-
-/// How far a party got with one epoch.
-pub(crate) enum Reached {
-    Key(GroupKey),
-    /// It took its turn in a round of confirmed mode, so the board has moved on.
-    Contributed,
-    /// Others hold the confirmation up.
-    Waiting,
-    /// A device key, of which a querier sees only the header.
-    Header,
-}
 
 impl Home {
     /// Fetches revocations, a renewed credential and the newest keys, and sends nothing of its own.
@@ -44,25 +24,25 @@ impl Home {
         Ok(findings.problems.into_iter().chain(findings.notes).collect())
     }
 
-    pub(crate) fn catch_up(&mut self, relay: &Relay, findings: &mut Findings) -> Result<()> {
-        for mut notice in self.read_board(relay, findings)?.exchanges {
-            notice.round =
-                if notice.round == Round::Complete { Round::Complete } else { Round::Idle };
-            findings.note(self.check_progress(&notice))?;
-            if self.has_news(&notice) {
+    /// Takes every key that is ready, and joins in no round. Returns the board that it went by.
+    pub(crate) fn catch_up(&mut self, relay: &Relay, findings: &mut Findings) -> Result<Board> {
+        let mut board = self.read_board(relay, findings)?;
+        for notice in &mut board.exchanges {
+            if notice.round != Round::Complete {
+                notice.round = Round::Idle;
+            }
+            findings.note(self.check_progress(notice))?;
+            if self.has_news(notice) {
                 let exchange = self.exchange(relay, notice.id, self.now());
                 findings.note(exchange.and_then(|exchange| {
                     self.follow(relay, exchange, notice.epoch, notice.round, self.now())
                 }))?;
             }
         }
-        self.state.behind = self.state.querier.has_unsent_epoch();
-        Ok(())
+        Ok(board)
     }
 
     /// Fetches the board, takes in the authority's news, and checks this party's own standing.
-    ///
-    /// It leaves the home `behind` if there is a newer key to get; the caller clears that.
     pub(crate) fn read_board(&mut self, relay: &Relay, findings: &mut Findings) -> Result<Board> {
         let board = relay.board(self.party.id())?;
         if board.fleet != self.trust.fleet().id() {
@@ -77,7 +57,8 @@ impl Home {
         let newer_epoch = |notice: &ExchangeNotice| {
             self.state.memory.latest(&notice.id).is_some_and(|seen| notice.epoch > seen.name.epoch)
         };
-        self.state.behind |= board.exchanges.iter().any(newer_epoch);
+        let newer = board.exchanges.iter().filter(|notice| newer_epoch(notice));
+        self.state.awaited = newer.map(|notice| (notice.id, notice.epoch)).collect();
         self.follow_authority(relay, &board, findings)?;
 
         let own = self.trust.admit(&self.state.credential, self.role(), self.now())?;
@@ -105,13 +86,16 @@ impl Home {
         board: &Board,
         findings: &mut Findings,
     ) -> Result<()> {
-        let held = (self.trust.generation(), self.trust.revocations().number());
-        if (board.generation, board.revocation) > held {
-            let bulletin =
-                relay.bulletin().inspect_err(|error| self.state.behind |= error.ends_visit())?;
-            self.trust.update(&bulletin)?;
-            self.state.memory.forget_overruled(&self.trust);
-        } else if (board.generation, board.revocation) < held {
+        let (listed, held) = ((board.generation, board.revocation), self.authority_level());
+        self.state.behind = listed > held;
+        if listed > held {
+            self.take_bulletin(&relay.bulletin()?)?;
+            if listed > self.authority_level() {
+                let held = self.trust.revocations().number();
+                return Err(Protocol::MissingRevocations { needed: board.revocation, held }.into());
+            }
+            self.state.behind = false;
+        } else if listed < held {
             findings.add(Error::Rollback {
                 lacks: format!(
                     "it has revocation list {}, and list {} is here",
@@ -128,6 +112,22 @@ impl Home {
             findings.note(
                 relay.credential(self.party.id()).and_then(|signed| self.take_renewal(signed)),
             )?;
+        }
+        Ok(())
+    }
+
+    fn authority_level(&self) -> (u32, u32) {
+        (self.trust.generation(), self.trust.revocations().number())
+    }
+
+    fn take_bulletin(&mut self, bulletin: &Bulletin) -> Result<()> {
+        let generation = self.trust.generation();
+        self.trust.update(bulletin)?;
+        if self.trust.generation() > generation {
+            // A thief of the old key may have run any number up, so none of them counts any more.
+            self.state.memory.forget_overruled(&self.trust);
+            self.state.own.serial = 0;
+            self.state.queriers.iter_mut().for_each(|known| known.serial = 0);
         }
         Ok(())
     }
@@ -150,16 +150,14 @@ impl Home {
                 && !querier.is_some_and(|id| self.trust.revocations().contains(&id))
                 && !board.exchanges.iter().any(|notice| notice.id == exchange)
             {
-                findings
-                    .notes
-                    .push(rollback(exchange, format!("it does not list exchange {exchange}")));
+                findings.add_note(unlisted(exchange));
             }
         }
     }
 
     /// Checks that the relay shows the header that was seen before, or a later one.
     pub(crate) fn check_progress(&self, notice: &ExchangeNotice) -> Result<()> {
-        let seen = self.state.memory.latest(&notice.id).map_or(0, |seen| seen.name.epoch);
+        let seen = self.seen_epoch(notice.id);
         if notice.epoch < seen {
             return Err(rollback(
                 notice.id,
@@ -241,123 +239,22 @@ impl Home {
         }
     }
 
-    /// The key `name`, fetched if it is not held. Its epoch may be long past.
-    pub(crate) fn key(&mut self, relay: &Relay, name: KeyName) -> Result<GroupKey> {
-        if !self.holds(&name) && name.epoch > 0 && self.state.memory.find(&name).is_ok() {
-            let exchange = self.exchange(relay, name.exchange, AsOf::Archive)?;
-            self.follow(relay, exchange, name.epoch, Round::Complete, AsOf::Archive)?;
-        }
-        self.held(&name)?.ok_or_else(|| self.lacking(name))
-    }
-
-    /// Verifies and remembers epoch `number`, opens it if this party can, and does what `round` asks.
-    pub(crate) fn follow(
-        &mut self,
-        relay: &Relay,
-        exchange: Exchange,
-        number: u32,
-        round: Round,
-        as_of: AsOf,
-    ) -> Result<Reached> {
-        let is_class = self.role() == Role::Class;
-        let delivery = relay.delivery(exchange.id(), number, is_class.then(|| self.party.id()))?;
-        let leader = delivery.leader.filter(|_| exchange.terms().kind == Kind::Device);
-        let leader = leader.map(|id| relay.credential(id)).transpose()?;
-        let epoch = Epoch::verify(&self.trust, exchange, &delivery.header, leader.as_ref(), as_of)?;
-        if epoch.header().epoch != number {
-            return Err(Protocol::Replayed { what: "header" }.into());
-        }
-
-        // From here no older epoch is current, whether or not this one opens.
-        let epoch = self.state.memory.accept(epoch)?;
-        let opened = match &delivery.slot {
-            Some(slot) if is_class => exchange::open(&self.party, &epoch, slot)?,
-            None if is_class => return Err(self.lacking(epoch.name())),
-            _ if epoch.exchange().key_owner() == Some(self.party.id()) => {
-                exchange::reopen(&self.party, &epoch)?
-            }
-            _ => return Ok(Reached::Header),
-        };
-        let reached = match opened {
-            Opened::Key(key) => Reached::Key(key),
-            Opened::Unconfirmed(unconfirmed) => {
-                self.confirm(relay, epoch.name(), &unconfirmed, round)?
-            }
-        };
-        if let Reached::Key(key) = &reached {
-            self.keep(key);
-        }
-        Ok(reached)
-    }
-
-    fn confirm(
-        &mut self,
-        relay: &Relay,
-        name: KeyName,
-        unconfirmed: &Unconfirmed,
-        round: Round,
-    ) -> Result<Reached> {
-        if !self.holds(&name) && !self.state.unconfirmed.contains(&name) {
-            self.state.unconfirmed.push(name);
-        }
-        // The header is stored before anything is signed for it, so no crash lets two be confirmed.
-        self.commit()?;
-        let KeyName { exchange, epoch, .. } = name;
-        if round == Round::Nonce {
-            relay.nonce(exchange, epoch, &self.attach(unconfirmed.nonce(&self.party)?))?;
-            return Ok(Reached::Contributed);
-        }
-        let nonces = if round == Round::Idle { None } else { relay.nonces(exchange, epoch)? };
-        let Some(nonces) = nonces else { return Ok(Reached::Waiting) };
-        if round == Round::Confirm {
-            relay.confirm(
-                exchange,
-                epoch,
-                &self.attach(unconfirmed.confirm(&self.party, &nonces)?),
-            )?;
-            return Ok(Reached::Contributed);
-        }
-        let Some(confirmations) = relay.confirmations(exchange, epoch)? else {
-            return Ok(Reached::Waiting);
-        };
-        Ok(Reached::Key(unconfirmed.accept(&self.trust, &self.party, &nonces, &confirmations)?))
-    }
-
     pub(crate) fn now(&self) -> AsOf {
         AsOf::Now(self.clock.now())
     }
 }
 
-impl Findings {
-    /// Files the error in `outcome` and goes on, unless nothing further could work.
-    pub fn note<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
-        match outcome {
-            Ok(value) => Ok(Some(value)),
-            Err(error) if error.ends_visit() => Err(error),
-            Err(error) => {
-                self.add(error);
-                Ok(None)
-            }
-        }
-    }
-
-    pub fn add(&mut self, error: Error) {
-        let normal = matches!(
-            error,
-            Error::NoSlot { .. }
-                | Error::Unconfirmed { .. }
-                | Error::Retired { .. }
-                | Error::ExpiresSoon { .. }
-        );
-        let list = if normal { &mut self.notes } else { &mut self.problems };
-        if !list.iter().any(|known| known.to_string() == error.to_string()) {
-            list.push(error);
-        }
-    }
-}
-
 fn named(notice: &ExchangeNotice) -> Option<KeyName> {
     Some(KeyName { exchange: notice.id, epoch: notice.epoch, header: notice.header? })
+}
+
+pub(crate) fn unlisted(exchange: ExchangeId) -> Error {
+    Error::Rollback {
+        lacks: format!("it does not list exchange {exchange}"),
+        cure: format!(
+            "its querier should run `fleetkey exchange finish {exchange}`, or if that querier is gone, another should start a new one"
+        ),
+    }
 }
 
 fn rollback(exchange: ExchangeId, lacks: String) -> Error {

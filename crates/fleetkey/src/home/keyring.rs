@@ -1,5 +1,6 @@
 //! The keys that a home holds, and which of them is current.
 
+use std::collections::HashMap;
 use std::io::Read;
 
 use fleetkey_core::exchange::Seen;
@@ -36,12 +37,20 @@ pub struct KeyInfo {
 impl Home {
     /// Every key held, oldest first.
     pub fn keys(&self) -> Result<Vec<KeyInfo>> {
-        let mut seen: Vec<_> = self.state.memory.iter().collect();
-        seen.sort_by_key(|seen| (seen.revocation, seen.issued, seen.name.epoch));
-        let held = seen.into_iter().filter_map(|seen| {
-            Some(self.held(&seen.name).transpose()?.map(|key| self.describe(&key)))
+        let seen: HashMap<_, _> = self.state.memory.iter().map(|seen| (seen.name, seen)).collect();
+        let mut held: Vec<_> =
+            self.state.keys.iter().map(|key| (key, seen.get(&key.name()).copied())).collect();
+        held.sort_by_key(|(_, seen)| {
+            seen.map(|seen| (seen.revocation, seen.issued, seen.name.epoch))
         });
-        held.collect()
+        let mut current = HashMap::new();
+        let describe = |(wrapped, seen)| {
+            let key = self.vault.unwrap(wrapped)?;
+            let querier = key.querier();
+            let current = *current.entry(querier).or_insert_with(|| self.current(querier).ok());
+            Ok(self.info(&key, seen, current))
+        };
+        held.into_iter().map(describe).collect()
     }
 
     /// The querier key to seal under or to export from. It uses no network.
@@ -104,6 +113,11 @@ impl Home {
         let seen =
             self.state.memory.newest(querier).ok_or(Error::NoKey { kind: kind_of(querier) })?;
         self.check_fit(seen)?;
+        let KeyName { exchange, epoch, .. } = seen.name;
+        let awaited = self.state.awaited.iter().any(|(id, _)| *id == exchange);
+        if awaited || self.state.querier.signed_epoch(exchange) > epoch {
+            return Err(Error::Behind);
+        }
         Ok(seen.name)
     }
 
@@ -135,6 +149,12 @@ impl Home {
     }
 
     pub(crate) fn describe(&self, key: &GroupKey) -> KeyInfo {
+        let seen = self.state.memory.find(&key.name()).ok().flatten();
+        self.info(key, seen, self.current(key.querier()).ok())
+    }
+
+    /// A key whose header has been forgotten was retired, so it counts as long expired.
+    fn info(&self, key: &GroupKey, seen: Option<&Seen>, current: Option<KeyName>) -> KeyInfo {
         let (name, querier) = (key.name(), key.querier());
         KeyInfo {
             exchange: name.exchange,
@@ -142,14 +162,8 @@ impl Home {
             kind: kind_of(querier),
             fingerprint: key.fingerprint(),
             querier: querier.and_then(|id| self.querier_name(id)).cloned(),
-            current: self.current(querier).is_ok_and(|current| current == name),
-            expires: self
-                .state
-                .memory
-                .find(&name)
-                .ok()
-                .flatten()
-                .map_or(Time::NEVER, |seen| seen.expires),
+            current: current == Some(name),
+            expires: seen.map_or(Time(0), |seen| seen.expires),
         }
     }
 

@@ -4,6 +4,8 @@
 //! replaces in one write, and the records that it names, which are written once. So every step is
 //! all or nothing, and a record that is altered, swapped or removed is noticed.
 
+mod epochs;
+mod findings;
 mod follow;
 mod keyring;
 mod state;
@@ -14,7 +16,9 @@ use fleetkey_core::{Certified, DeviceId, Error as Protocol, Message, Party, Time
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
-pub(crate) use follow::{Findings, Reached};
+pub(crate) use epochs::Reached;
+pub(crate) use findings::Findings;
+pub(crate) use follow::unlisted;
 pub use keyring::KeyInfo;
 pub(crate) use keyring::querier_key;
 pub(crate) use state::RecordId;
@@ -41,6 +45,8 @@ pub struct Home {
     vault: Vault,
     /// The state as last stored.
     committed: Zeroizing<Vec<u8>>,
+    /// Set after a write that failed, since it may have taken effect all the same.
+    in_doubt: bool,
 }
 
 impl Home {
@@ -91,6 +97,7 @@ impl Home {
             clock: Clock::default(),
             files: Files::new(storage),
             committed: Zeroizing::default(),
+            in_doubt: false,
         }
         .with_role(role)?;
 
@@ -136,7 +143,8 @@ impl Home {
         }
         let mut trust = Trust::new(fleet);
         trust.update(&state.bulletin)?;
-        Ok(Self { party, device, trust, state, clock: Clock::default(), files, vault, committed })
+        let clock = Clock::default();
+        Ok(Self { party, device, trust, state, clock, files, vault, committed, in_doubt: false })
     }
 
     pub(crate) fn with_role(self, needed: Role) -> Result<Self> {
@@ -150,19 +158,30 @@ impl Home {
     pub(crate) fn commit(&mut self) -> Result<()> {
         self.state.bulletin.clone_from(self.trust.bulletin());
         let next = Zeroizing::new(storage::encode(&self.state));
-        if next == self.committed {
+        if next == self.committed && !self.in_doubt {
             return Ok(());
         }
-        match self.files.write(STATE_FILE, &self.vault.seal(STATE_FILE, &next, &mut rand::rng())) {
-            Ok(()) => {
-                self.committed = next;
-                Ok(())
-            }
-            Err(error) => {
-                self.state = storage::decode(&self.committed, "home's state")?;
-                Err(error)
-            }
+        let sealed = self.vault.seal(STATE_FILE, &next, &mut rand::rng());
+        let written = self.files.write(STATE_FILE, &sealed);
+        self.in_doubt = written.is_err();
+        match written {
+            Ok(()) => self.committed = next,
+            Err(_) => self.roll_back()?,
         }
+        written
+    }
+
+    fn roll_back(&mut self) -> Result<()> {
+        let stored: State = storage::decode(&self.committed, "home's state")?;
+        let mut trust = Trust::new(self.trust.fleet().clone());
+        trust.update(&stored.bulletin)?;
+        let lost = std::mem::replace(&mut self.state, stored);
+        self.trust = trust;
+        // News that could not be stored still rules out sealing under an older key.
+        self.state.behind |=
+            lost.behind || lost.bulletin != self.state.bulletin || lost.memory != self.state.memory;
+        self.state.awaited = lost.awaited;
+        Ok(())
     }
 
     /// Runs `step` and stores what it learned, even if it then failed.

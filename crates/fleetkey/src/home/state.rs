@@ -5,7 +5,7 @@ use fleetkey_core::keys::KeyName;
 use fleetkey_core::preshared::Installation;
 use fleetkey_core::trust::{Bulletin, Credential, Name};
 use fleetkey_core::vault::WrappedKey;
-use fleetkey_core::{KeyId, Signed};
+use fleetkey_core::{ExchangeId, KeyId, Signed};
 use minicbor::{Decode, Encode};
 
 use crate::Enrolment;
@@ -19,7 +19,8 @@ pub(crate) struct State {
     /// This party's newest credential.
     #[n(1)]
     pub credential: Signed<Credential>,
-    /// What `credential` says, which stays readable after the key that signed it is retired.
+    /// What `credential` says, which stays readable after the key that signed it is retired. Its
+    /// serial is then 0.
     #[n(2)]
     pub own: Credential,
     #[n(3)]
@@ -34,13 +35,17 @@ pub(crate) struct State {
     pub unconfirmed: Vec<KeyName>,
     #[n(7)]
     pub queriers: Vec<KnownQuerier>,
-    /// Set from hearing of a newer epoch or revocation list until it has been fetched.
+    /// Set from hearing of a newer revocation list until it has been fetched.
     #[n(8)]
     pub behind: bool,
     #[n(9)]
     pub device: DeviceState,
     #[n(10)]
     pub querier: QuerierState,
+    /// The newer epochs that the last board listed, until their headers have been seen. Like
+    /// `behind`, this is a relay's word: it can only stop sealing, and the next board replaces it.
+    #[n(11)]
+    pub awaited: Vec<(ExchangeId, u32)>,
 }
 
 /// The newest credential seen of a querier, so that narrowed grants cannot be widened by replay.
@@ -75,6 +80,7 @@ impl State {
             behind: false,
             device: DeviceState::default(),
             querier: QuerierState::default(),
+            awaited: Vec::new(),
         }
     }
 }

@@ -1,19 +1,17 @@
 //! Starting, finishing and rekeying an exchange.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use fleetkey_core::api::{ExchangeStatus, Round};
-use fleetkey_core::exchange::{self, Announcement, Broadcast, Candidate, Exchange, Header, Leader};
-use fleetkey_core::exchange::{Mode, NextEpoch, Rekey, Slot};
+use fleetkey_core::exchange::{self, Exchange, Leader, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Name;
-use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Signed, Time};
-use minicbor::{Decode, Encode};
+use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, Time};
 
-use super::{Querier, QuerierState};
+use super::Querier;
+use super::ledger::Led;
 use crate::clock::DAY;
-use crate::home::{Reached, RecordId};
+use crate::home::Reached;
 use crate::relay::unless;
 use crate::{Error, Relay, Result};
 
@@ -80,37 +78,6 @@ pub enum Phase {
     Ready,
 }
 
-/// What the querier keeps of an exchange, which is enough to refill a relay that has lost it.
-#[derive(Clone, Encode, Decode)]
-pub(super) struct Led {
-    #[n(0)]
-    id: ExchangeId,
-    #[n(1)]
-    announcement: Signed<Announcement>,
-    #[n(2)]
-    terms: Announcement,
-    /// Whether a relay has acknowledged the announcement.
-    #[n(3)]
-    announced: bool,
-    /// The shares behind the last epoch, so that a rekey needs no member and no relay's memory.
-    #[n(4)]
-    shares: Option<RecordId>,
-    #[n(5)]
-    broadcasts: Vec<Made>,
-}
-
-#[derive(Clone, Copy, Encode, Decode)]
-struct Made {
-    #[n(0)]
-    epoch: u32,
-    /// The header and the slots.
-    #[n(1)]
-    record: RecordId,
-    /// Whether a relay has acknowledged it.
-    #[n(2)]
-    sent: bool,
-}
-
 impl Querier {
     /// Announces an exchange. Devices send their shares as they visit.
     pub fn start(&mut self, relay: &Relay, options: ExchangeOptions) -> Result<ExchangeId> {
@@ -140,11 +107,14 @@ impl Querier {
     pub fn finish(&mut self, relay: &Relay, id: ExchangeId) -> Result<Progress> {
         self.committing(|this| {
             let (exchange, status) = this.resume(relay, id)?;
-            let seen = this.highest_epoch(id);
+            let led = this.home.state.querier.led(id)?;
+            let lacks_epoch = status.epoch < led.signed.max(this.home.seen_epoch(id)).max(1);
+            // A device may have led at the very moment of the request, and not have seen it.
+            let unheeded = status.members.iter().any(|class| led.without.contains(class));
             let made = match exchange.terms().kind {
-                Kind::Querier if seen == 0 => this.lead(relay, &exchange, &[])?,
-                Kind::Device if status.epoch == 0 || status.epoch < seen => {
-                    this.ask_for_epoch(relay, &exchange, &[])?
+                Kind::Querier if lacks_epoch => this.lead(relay, &exchange, led.without.clone())?,
+                Kind::Device if lacks_epoch || unheeded => {
+                    this.ask_for_epoch(relay, &exchange, &status, led.without.clone())?
                 }
                 _ => Progress::default(),
             };
@@ -154,31 +124,35 @@ impl Querier {
 
     /// Makes the next epoch, or for a device key asks for it. Newcomers are admitted; revoked and
     /// lapsed classes are dropped, and so are those named in `without`. No member need be online.
+    ///
+    /// Devices learn of `without` through the relay, so for a device key only a revocation keeps a
+    /// class out against the relay's will.
     pub fn rekey(&mut self, relay: &Relay, id: ExchangeId, without: &[Name]) -> Result<Progress> {
         self.committing(|this| {
-            let cut_short = this.home.state.querier.led(id).is_ok_and(Led::has_unsent_epoch);
-            let (exchange, _) = this.resume(relay, id)?;
+            let signed = this.home.state.querier.signed_epoch(id);
+            let cut_short = signed > this.home.seen_epoch(id);
+            let (exchange, status) = this.resume(relay, id)?;
             let without = this.class_ids(relay, id, without)?;
             let made = match exchange.terms().kind {
-                Kind::Device => this.ask_for_epoch(relay, &exchange, &without)?,
-                // `resume` has just sent the epoch that the last call made, so this is its retry.
-                Kind::Querier if cut_short && without.is_empty() && this.latest_is_fit(id) => {
+                Kind::Device => this.ask_for_epoch(relay, &exchange, &status, without)?,
+                // `resume` has just completed the last call, so this is its retry.
+                Kind::Querier if cut_short && this.has_made(id, signed, &without) => {
                     Progress::default()
                 }
-                Kind::Querier => this.lead(relay, &exchange, &without)?,
+                Kind::Querier => this.lead(relay, &exchange, without)?,
             };
             this.settle(relay, &exchange, made)
         })
     }
 
-    /// The exchanges started here, oldest first.
+    /// The exchanges started here, oldest first. Past 1,000, the first to expire is forgotten.
     pub fn exchanges(&self) -> Vec<Started> {
         let describe = |Led { id, terms, .. }: &Led| Started {
             id: *id,
             kind: terms.kind,
             mode: terms.mode,
             expires: terms.expires,
-            epoch: self.highest_epoch(*id),
+            epoch: self.home.seen_epoch(*id),
         };
         self.home.state.querier.exchanges.iter().map(describe).collect()
     }
@@ -195,8 +169,7 @@ impl Querier {
         terms.leader = options.leader;
         let announcement = home.certify(&terms)?;
         let id = Exchange::verify(&home.trust, &announcement, AsOf::Now(now))?.id();
-        home.state.querier.exchanges.push(Led::new(id, announcement.message, terms));
-        home.commit()?;
+        self.enter(Led::new(id, announcement.message, terms))?;
         Ok(id)
     }
 
@@ -217,16 +190,12 @@ impl Querier {
             Some(status) => status,
             None => self.announce(relay, id).map(|()| ExchangeStatus::default())?,
         };
-        let lacking = |made: &Made| !made.sent || made.epoch > status.epoch;
-        let lacking: Vec<_> =
-            self.home.state.querier.led(id)?.broadcasts.iter().copied().filter(lacking).collect();
-        if !lacking.is_empty() {
-            // The newest goes first, so that no device takes an older one for current meanwhile.
-            for made in lacking.into_iter().rev() {
-                self.send(relay, id, made)?;
-            }
+        let status = if self.refill(relay, id, status.epoch)? {
             self.home.catch_up(relay, &mut self.findings)?;
-        }
+            relay.exchange_status(id)?
+        } else {
+            status
+        };
         Ok((exchange, status))
     }
 
@@ -245,120 +214,10 @@ impl Querier {
             return Err(Protocol::NotLeader.into());
         }
         if adopting {
-            let led = Led {
-                announced: true,
-                ..Led::new(id, announcement.message, exchange.terms().clone())
-            };
-            self.home.state.querier.exchanges.push(led);
+            let led = Led::new(id, announcement.message, exchange.terms().clone());
+            self.enter(Led { announced: true, ..led })?;
         }
         Ok(exchange)
-    }
-
-    fn lead(&mut self, relay: &Relay, exchange: &Exchange, without: &[KeyId]) -> Result<Progress> {
-        let id = exchange.id();
-        let mut candidates = relay.candidates(id)?;
-        let unshared = candidates.iter().filter(|candidate| candidate.share.is_none()).count();
-        let old_shares = self.home.state.querier.led(id)?.shares;
-        if let Some(record) = old_shares {
-            let bytes = |candidate: &Candidate| {
-                candidate
-                    .share
-                    .as_ref()
-                    .map(|share| [candidate.credential.as_bytes(), share.as_bytes()].concat())
-            };
-            let offered: HashSet<_> = candidates.iter().map(bytes).collect();
-            let held: Vec<Candidate> = self.home.read_record(record)?;
-            candidates
-                .extend(held.into_iter().filter(|candidate| !offered.contains(&bytes(candidate))));
-        }
-
-        let home = &mut self.home;
-        let number = home
-            .state
-            .querier
-            .led(id)?
-            .broadcasts
-            .iter()
-            .map(|made| made.epoch)
-            .fold(highest_seen(home, id), u32::max);
-        let mut next = NextEpoch::new(number.saturating_add(1), home.clock.now());
-        let newest = home.state.memory.newest(Some(home.party.id()));
-        next.issued =
-            next.now.max(newest.map_or(Time(0), |seen| seen.issued.plus(Duration::from_secs(1))));
-        next.without = without.to_vec();
-        let finished = exchange::finish(
-            &home.trust,
-            &home.party,
-            exchange,
-            &next,
-            &candidates,
-            &mut rand::rng(),
-        )?;
-
-        // Only what the relay or this home vouches for is kept, so neither list can grow without end.
-        let listed = |candidate: &Candidate| candidate.share.is_some();
-        candidates.retain(listed);
-        let shares = home.write_record(&candidates)?;
-        let made = Made {
-            epoch: next.number,
-            record: home.write_record(&(&finished.header, &finished.slots))?,
-            sent: false,
-        };
-        let led = home.state.querier.led_mut(id)?;
-        led.shares = Some(shares);
-        led.broadcasts.push(made);
-        home.state.behind = true;
-        home.commit()?;
-        home.discard_records(old_shares);
-        self.send(relay, id, made)?;
-
-        let missing = if exchange.terms().mode == Mode::Wrapped { 0 } else { unshared };
-        let refused = finished
-            .refused
-            .into_iter()
-            .map(|refusal| (refusal.class.map(|(_, name)| name), refusal.reason));
-        Ok(Progress { missing, refused: refused.collect(), ..Progress::default() })
-    }
-
-    /// Uploads a broadcast. If a copy of this home got there first, that one stands.
-    fn send(&mut self, relay: &Relay, id: ExchangeId, made: Made) -> Result<()> {
-        let (header, slots): (Signed<Header>, Vec<Slot>) = self.home.read_record(made.record)?;
-        let stands = relay.broadcast(
-            id,
-            made.epoch,
-            &Broadcast { header: self.home.attach(header), slots },
-        )?;
-        let broadcasts = &mut self.home.state.querier.led_mut(id)?.broadcasts;
-        broadcasts
-            .iter_mut()
-            .filter(|other| other.epoch == made.epoch)
-            .for_each(|made| made.sent = true);
-        if !stands {
-            self.findings.add(Error::Invalid(format!(
-                "the relay already had another header for epoch {}, from a copy of this home; that one stands",
-                made.epoch
-            )));
-        }
-        Ok(())
-    }
-
-    fn ask_for_epoch(
-        &mut self,
-        relay: &Relay,
-        exchange: &Exchange,
-        without: &[KeyId],
-    ) -> Result<Progress> {
-        let mut request =
-            Rekey::new(exchange.id(), self.highest_epoch(exchange.id()), self.home.clock.now());
-        // A second request within one second must still outrank the first.
-        if let Some(standing) = relay.exchange_status(exchange.id())?.rekey {
-            request.issued = request
-                .issued
-                .max(exchange.verify_rekey(&standing)?.issued.plus(Duration::from_secs(1)));
-        }
-        request.without = without.to_vec();
-        relay.request_rekey(exchange.id(), &self.home.certify(&request)?)?;
-        Ok(Progress { phase: Phase::AwaitingLeader, ..Progress::default() })
     }
 
     /// Takes the querier's turns in the newest epoch, and reports where that leaves it.
@@ -380,8 +239,7 @@ impl Querier {
                 _ => break,
             }
         }
-        let signed =
-            self.home.state.querier.led(id)?.broadcasts.last().map_or(0, |made| made.epoch);
+        let signed = self.home.state.querier.signed_epoch(id);
         if status.epoch < signed {
             let lacks = format!("it acknowledged epoch {signed}, and shows epoch {}", status.epoch);
             return Err(Error::Rollback {
@@ -389,7 +247,6 @@ impl Querier {
                 cure: format!("run `fleetkey exchange finish {id}`"),
             });
         }
-        self.home.state.behind = self.home.state.querier.has_unsent_epoch();
         let phase = if made.phase == Phase::AwaitingLeader {
             made.phase
         } else {
@@ -397,18 +254,6 @@ impl Querier {
         };
         Ok(Progress { epoch: status.epoch, phase, classes: status.members.len(), ..made })
     }
-
-    fn highest_epoch(&self, id: ExchangeId) -> u32 {
-        highest_seen(&self.home, id)
-    }
-
-    fn latest_is_fit(&self, id: ExchangeId) -> bool {
-        self.home.state.memory.latest(&id).is_some_and(|seen| self.home.check_fit(seen).is_ok())
-    }
-}
-
-fn highest_seen(home: &crate::Home, id: ExchangeId) -> u32 {
-    home.state.memory.latest(&id).map_or(0, |seen| seen.name.epoch)
 }
 
 impl Default for ExchangeOptions {
@@ -432,34 +277,4 @@ impl Phase {
             _ => Self::Ready,
         }
     }
-}
-
-impl Led {
-    fn new(id: ExchangeId, announcement: Signed<Announcement>, terms: Announcement) -> Self {
-        Self { id, announcement, terms, announced: false, shares: None, broadcasts: Vec::new() }
-    }
-
-    fn has_unsent_epoch(&self) -> bool {
-        self.broadcasts.iter().any(|made| !made.sent)
-    }
-}
-
-impl QuerierState {
-    pub(crate) fn has_unsent_epoch(&self) -> bool {
-        self.exchanges.iter().any(Led::has_unsent_epoch)
-    }
-
-    fn led(&self, id: ExchangeId) -> Result<&Led> {
-        self.exchanges.iter().find(|led| led.id == id).ok_or_else(|| unknown(id))
-    }
-
-    fn led_mut(&mut self, id: ExchangeId) -> Result<&mut Led> {
-        self.exchanges.iter_mut().find(|led| led.id == id).ok_or_else(|| unknown(id))
-    }
-}
-
-fn unknown(id: ExchangeId) -> Error {
-    Error::Invalid(format!(
-        "there is no exchange {id}; `fleetkey exchange list` shows those started here"
-    ))
 }

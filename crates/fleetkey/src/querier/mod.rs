@@ -4,6 +4,8 @@
 //! and takes effect once.
 
 mod exchanges;
+mod lead;
+mod ledger;
 mod queries;
 mod status;
 
@@ -32,7 +34,7 @@ pub struct Querier {
 #[derive(Default, Encode, Decode)]
 pub(crate) struct QuerierState {
     #[n(0)]
-    exchanges: Vec<exchanges::Led>,
+    exchanges: Vec<ledger::Led>,
     #[n(1)]
     queries: Vec<queries::Asked>,
 }

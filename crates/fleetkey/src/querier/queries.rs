@@ -2,25 +2,27 @@
 
 use std::time::Duration;
 
-use fleetkey_core::api::Round;
+use fleetkey_core::api::{Board, Round};
 use fleetkey_core::keys::KeyName;
 use fleetkey_core::query::{Bounds, Posting, Query};
 use fleetkey_core::trust::Credential;
-use fleetkey_core::{AsOf, QueryId, Signed, Time};
+use fleetkey_core::{AsOf, Error as Protocol, QueryId, Signed, Time};
 use fleetkey_query::{Access, Plan, Release};
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
-use super::Querier;
+use super::{Querier, QuerierState};
 use crate::clock::DAY;
-use crate::home::{RecordId, querier_key};
+use crate::home::{RecordId, querier_key, unlisted};
 use crate::relay::unless;
 use crate::{Error, Relay, Result};
 
 /// How long after its deadline devices go on merging a query.
 const MERGE_TIME: Duration = DAY.saturating_mul(7);
-/// A home remembers this many queries, and forgets the oldest.
+/// A home remembers this many queries, and forgets the oldest that are over.
 const MAX_QUERIES: usize = 10_000;
+/// It also keeps no more than this many bytes of their SQL.
+const MAX_QUERIES_SQL: usize = 4 << 20;
 
 /// When collection ends, and how large an answer may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +93,9 @@ pub(super) struct Asked {
     /// The encoded result, which outlives the relay's retention.
     #[n(5)]
     result: Option<RecordId>,
+    /// When devices give it up.
+    #[n(6)]
+    expires: Time,
 }
 
 impl Querier {
@@ -98,11 +103,11 @@ impl Querier {
     pub fn submit(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<QueryId> {
         let plan = Plan::parse(sql)?;
         self.committing(|this| {
-            this.home.catch_up(relay, &mut this.findings)?;
+            let board = this.home.catch_up(relay, &mut this.findings)?;
             plan.check(&access(&this.home.state.own))?;
             let id = match this.unsent(sql, options)? {
                 Some(id) => id,
-                None => this.draft_query(relay, sql, options)?,
+                None => this.draft_query(relay, &board, sql, options)?,
             };
             this.post(relay, id)?;
             Ok(id)
@@ -147,7 +152,8 @@ impl Querier {
         })
     }
 
-    /// The last 10,000 queries submitted here, oldest first.
+    /// The queries submitted here, oldest first: the last 10,000 or the last 4 MiB of SQL, and
+    /// any that are still running.
     pub fn queries(&self) -> Vec<Submitted> {
         let describe = |asked: &Asked| Submitted {
             id: asked.id,
@@ -175,10 +181,25 @@ impl Querier {
         Ok(None)
     }
 
-    fn draft_query(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<QueryId> {
+    fn draft_query(
+        &mut self,
+        relay: &Relay,
+        board: &Board,
+        sql: &str,
+        options: QueryOptions,
+    ) -> Result<QueryId> {
         let key = self.home.current_key(None)?.key;
-        let device_key = self.current_device_key(relay)?;
+        let device_key = self.home.current(None)?;
+        // Devices that wake late could not get a key that the relay has lost.
+        for KeyName { exchange, epoch, .. } in [key.name(), device_key] {
+            match board.exchanges.iter().find(|notice| notice.id == exchange) {
+                Some(notice) => self.home.check_progress(notice)?,
+                None if epoch > 0 => return Err(unlisted(exchange)),
+                None => {}
+            }
+        }
         let (at, home) = (self.home.clock.now(), &mut self.home);
+        require_confirmed(relay, device_key)?;
         let posting = home.certify(&Posting::new(
             &home.trust,
             sql,
@@ -190,25 +211,15 @@ impl Querier {
         let id = Query::verify(&home.trust, &posting, AsOf::Archive)?.id();
         let posting = home.write_record(&posting.message)?;
 
-        let queries = &mut home.state.querier.queries;
-        queries.push(Asked { id, sql: sql.into(), at, posting, sent: false, result: None });
-        let forgotten: Vec<_> =
-            queries.drain(..queries.len().saturating_sub(MAX_QUERIES)).collect();
+        let (sql, expires) = (sql.into(), options.bounds(at).expires);
+        let state = &mut home.state.querier;
+        state.queries.push(Asked { id, sql, at, posting, sent: false, result: None, expires });
+        let forgotten = state.surplus_queries(at);
         home.commit()?;
         home.discard_records(
             forgotten.into_iter().flat_map(|asked| [Some(asked.posting), asked.result]).flatten(),
         );
         Ok(id)
-    }
-
-    fn current_device_key(&self, relay: &Relay) -> Result<KeyName> {
-        let name @ KeyName { exchange, epoch, .. } = self.home.current(None)?;
-        if epoch > 0
-            && matches!(relay.exchange_status(exchange)?.round, Round::Nonce | Round::Confirm)
-        {
-            return Err(Error::Unconfirmed { exchange, epoch });
-        }
-        Ok(name)
     }
 
     fn post(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
@@ -219,7 +230,15 @@ impl Querier {
 
     fn fetch_result(&mut self, relay: &Relay, query: &Query) -> Result<Release> {
         let key = querier_key(self.home.key(relay, query.posting().querier_key)?)?;
-        let bytes = query.open_outcome(&self.home.trust, &key, &relay.result(query.id())?)?;
+        let bytes = match query.open_outcome(&self.home.trust, &key, &relay.result(query.id())?) {
+            // The first result stands at the relay, so asking again would not help.
+            Err(Protocol::Revoked { .. } | Protocol::RetiredAuthority { .. }) => {
+                let reason = "its result was signed under a credential that has since been \
+                    revoked or replaced; submit it again";
+                return Ok(Release::failed(reason, 0));
+            }
+            opened => opened?,
+        };
         let release = Release::from_bytes(&bytes)?;
         let record = self.home.write_record(&ByteVec::from(bytes))?;
         self.update(query.id(), |asked| asked.result = Some(record));
@@ -258,6 +277,30 @@ impl Querier {
 
     fn update(&mut self, id: QueryId, change: impl FnMut(&mut Asked)) {
         self.home.state.querier.queries.iter_mut().filter(|asked| asked.id == id).for_each(change);
+    }
+}
+
+/// A querier cannot check the transcript of a device key, so this is the relay's word.
+fn require_confirmed(relay: &Relay, KeyName { exchange, epoch, .. }: KeyName) -> Result<()> {
+    if epoch > 0 && matches!(relay.exchange_status(exchange)?.round, Round::Nonce | Round::Confirm)
+    {
+        return Err(Error::Unconfirmed { exchange, epoch });
+    }
+    Ok(())
+}
+
+impl QuerierState {
+    /// Takes out the queries past the limits. Those still running stay: a relay's quota bounds them.
+    fn surplus_queries(&mut self, now: Time) -> Vec<Asked> {
+        let mut sql = 0;
+        let newest = self.queries.iter().rev().take(MAX_QUERIES).take_while(|asked| {
+            sql += asked.sql.len();
+            sql <= MAX_QUERIES_SQL
+        });
+        let older = self.queries.len() - newest.count();
+        let is_over =
+            |asked: &mut Asked| !asked.sent || asked.result.is_some() || now >= asked.expires;
+        self.queries.extract_if(..older, is_over).collect()
     }
 }
 

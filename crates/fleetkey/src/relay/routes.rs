@@ -15,6 +15,9 @@ use fleetkey_core::{
 use super::{Relay, Request, Response};
 use crate::Result;
 
+/// Room for the most classes that a fleet may have, with post-quantum keys and shares.
+const MAX_LISTING_BYTES: usize = 1 << 30;
+
 impl Relay {
     pub(crate) fn board(&self, party: KeyId) -> Result<Board> {
         self.get(format!("/v1/board?party={party}"), "relay's board")
@@ -52,13 +55,18 @@ impl Relay {
         self.upload("POST", format!("/v1/exchanges/{id}/shares"), share)
     }
 
-    /// Every page. The count of pages is bounded too, so a relay cannot keep a client reading.
+    /// Every page. Pages and bytes are bounded too, so a relay cannot keep a client reading.
     pub(crate) fn candidates(&self, id: ExchangeId) -> Result<Vec<Candidate>> {
         let (what, limit) = ("list of classes", 2 * limits::CLASSES);
-        let (mut all, mut query) = (Vec::new(), String::new());
+        let (mut all, mut query, mut size) = (Vec::new(), String::new(), 0);
         for _ in 0..2 * limit / limits::PAGE_ENTRIES {
-            let page: Page<Candidate> =
-                self.get(format!("/v1/exchanges/{id}/candidates{query}"), what)?;
+            let path = format!("/v1/exchanges/{id}/candidates{query}");
+            let body = self.call(&Request::new("GET", path, &[]))?.body;
+            size += body.len();
+            if size > MAX_LISTING_BYTES {
+                return Err(Protocol::TooLarge { what, size, limit: MAX_LISTING_BYTES }.into());
+            }
+            let page = Page::<Candidate>::from_cbor(&body, what)?;
             all.extend(page.entries);
             match page.next {
                 _ if all.len() > limit => break,

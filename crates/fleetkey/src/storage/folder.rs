@@ -10,7 +10,7 @@ use crate::{Error, Result};
 
 /// How long to wait for another process to finish with a folder.
 const LOCK_PATIENCE: Duration = Duration::from_secs(30);
-/// No file that fleetkey writes is larger.
+/// No larger file is read, and so none is written.
 const MAX_FILE_BYTES: u64 = 1 << 30;
 /// The one file being written. The lock makes a fixed name safe, so a crash leaves at most one.
 const STAGING: &str = "staging";
@@ -78,6 +78,9 @@ impl Storage for Folder {
     }
 
     fn write(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
         let staging = self.path.join(STAGING);
         self.remove(STAGING)?;
         let staged = private().create_new(true).open(&staging).and_then(|mut file| {

@@ -1,0 +1,52 @@
+//! What a visit has to report.
+
+use crate::{Error, Result};
+
+/// No more problems, and no more notes, are kept than this.
+const MAX_FINDINGS: usize = 256;
+
+/// What went wrong in one part of a visit, without stopping the rest.
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// Signs of a faulty or hostile relay or peer.
+    pub problems: Vec<Error>,
+    /// Things that are normal, but that someone may want to act on.
+    pub notes: Vec<Error>,
+}
+
+impl Findings {
+    /// Files the error in `outcome` and goes on, unless nothing further could work.
+    pub fn note<T>(&mut self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if error.ends_visit() => Err(error),
+            Err(error) => {
+                self.add(error);
+                Ok(None)
+            }
+        }
+    }
+
+    pub fn add(&mut self, error: Error) {
+        let normal = matches!(
+            error,
+            Error::NoSlot { .. }
+                | Error::Unconfirmed { .. }
+                | Error::Retired { .. }
+                | Error::ExpiresSoon { .. }
+        );
+        file(if normal { &mut self.notes } else { &mut self.problems }, error);
+    }
+
+    /// Files as normal what would otherwise be a problem.
+    pub fn add_note(&mut self, error: Error) {
+        file(&mut self.notes, error);
+    }
+}
+
+fn file(list: &mut Vec<Error>, error: Error) {
+    if list.len() < MAX_FINDINGS && !list.iter().any(|known| known.to_string() == error.to_string())
+    {
+        list.push(error);
+    }
+}

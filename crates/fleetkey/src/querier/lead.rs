@@ -1,0 +1,172 @@
+//! Bringing about the next epoch: a querier makes that of its own key, and asks for a device key's.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use fleetkey_core::api::ExchangeStatus;
+use fleetkey_core::exchange::{
+    self, Broadcast, Candidate, Exchange, Finished, Header, NextEpoch, Rekey, Slot,
+};
+use fleetkey_core::trust::Trust;
+use fleetkey_core::{Error as Protocol, ExchangeId, KeyId, Signed, Time, Wire, limits};
+use rayon::prelude::*;
+
+use super::ledger::Made;
+use super::{Phase, Progress, Querier};
+use crate::{Error, Relay, Result};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// The classes that got a slot, each with the credential and the share that earned it.
+type Members = BTreeMap<KeyId, Candidate>;
+
+impl Querier {
+    /// Makes, stores and sends the next epoch of a querier key.
+    pub(super) fn lead(
+        &mut self,
+        relay: &Relay,
+        exchange: &Exchange,
+        without: Vec<KeyId>,
+    ) -> Result<Progress> {
+        let (id, home) = (exchange.id(), &mut self.home);
+        let led = home.state.querier.led(id)?;
+        let members = led.members.map(|record| home.read_record(record)).transpose()?;
+        let candidates =
+            with_members(&home.trust, relay.candidates(id)?, members.unwrap_or_default());
+
+        let number = led.signed.max(home.seen_epoch(id)).checked_add(1);
+        let number = number
+            .ok_or(Protocol::Invalid("the exchange has run out of epochs; start a new one"))?;
+        let mut next = NextEpoch::new(number, home.clock.now());
+        let newest = home.state.memory.newest(Some(home.party.id()));
+        next.issued = next.now.max(newest.map_or(Time(0), |seen| seen.issued.plus(SECOND)));
+        next.without = without;
+        let rng = &mut rand::rng();
+        let Finished { header, slots, admitted, missing, refused, .. } =
+            exchange::finish(&home.trust, &home.party, exchange, &next, &candidates, rng)?;
+
+        let earned = admitted.iter().filter_map(|place| candidates.get(*place));
+        let members: BTreeMap<_, _> = slots.iter().map(|slot| slot.class).zip(earned).collect();
+        let broadcast = Broadcast { header: home.attach(header), slots };
+        // One that no relay would take is not stored, or every later call would try to send it.
+        let (size, limit) = (broadcast.to_cbor().len(), limits::DOCUMENT_BYTES);
+        if size > limit {
+            return Err(Protocol::TooLarge { what: "broadcast", size, limit }.into());
+        }
+        let members = home.write_record(&members)?;
+        let record = home.write_record(&(broadcast.header.message, broadcast.slots))?;
+        let made = Made { epoch: number, record, sent: false };
+        let needless = home.state.querier.led_mut(id)?.add(made, members, next.without.clone());
+        home.commit()?;
+        home.discard_records(needless);
+
+        if !self.send(relay, id, made)? && !next.without.is_empty() {
+            return Err(Error::Invalid(format!(
+                "a copy of this home made epoch {number} first, and may have left nobody out; rekey again"
+            )));
+        }
+        let refused = refused.into_iter().map(|one| (one.class.map(|(_, name)| name), one.reason));
+        Ok(Progress { missing: missing.len(), refused: refused.collect(), ..Progress::default() })
+    }
+
+    /// Asks the devices for the next epoch of a device key.
+    pub(super) fn ask_for_epoch(
+        &mut self,
+        relay: &Relay,
+        exchange: &Exchange,
+        status: &ExchangeStatus,
+        without: Vec<KeyId>,
+    ) -> Result<Progress> {
+        let (id, home) = (exchange.id(), &mut self.home);
+        let after = home.last_epoch(relay, exchange, status.epoch)?;
+        let mut request = Rekey::new(id, after, home.clock.now());
+        // It must outrank the request that stands, even within one second.
+        if let Some(standing) = &status.rekey {
+            let standing = exchange.verify_rekey(standing)?;
+            request.after = request.after.max(standing.after);
+            request.issued = request.issued.max(standing.issued.plus(SECOND));
+        }
+        request.without.clone_from(&without);
+        home.state.querier.led_mut(id)?.without = without;
+        home.commit()?;
+        relay.request_rekey(id, &home.certify(&request)?)?;
+        Ok(Progress { phase: Phase::AwaitingLeader, ..Progress::default() })
+    }
+
+    /// Sends the broadcasts that a relay at epoch `at_relay` lacks. Returns whether there were any.
+    pub(super) fn refill(&mut self, relay: &Relay, id: ExchangeId, at_relay: u32) -> Result<bool> {
+        let broadcasts = &mut self.home.state.querier.led_mut(id)?.broadcasts;
+        broadcasts.iter_mut().for_each(|made| made.sent &= made.epoch <= at_relay);
+        let lacking: Vec<_> = broadcasts.iter().copied().filter(|made| !made.sent).collect();
+        // The newest goes first, so that no device takes an older one for current meanwhile. That
+        // hides the gap below it, so what is lacking is stored beforehand.
+        self.home.commit()?;
+        for made in lacking.iter().rev() {
+            self.send(relay, id, *made)?;
+        }
+        Ok(!lacking.is_empty())
+    }
+
+    /// Whether the newest epoch is `number`, made here leaving out `without`, and fit for use.
+    pub(super) fn has_made(&self, id: ExchangeId, number: u32, without: &[KeyId]) -> bool {
+        let (home, latest) = (&self.home, self.home.state.memory.latest(&id));
+        latest.is_some_and(|seen| seen.name.epoch == number && home.check_fit(seen).is_ok())
+            && home.state.querier.led(id).is_ok_and(|led| {
+                led.without == without && led.broadcasts.iter().any(|made| made.epoch == number)
+            })
+    }
+
+    /// Uploads a broadcast, and returns whether it stands. If a copy of this home got there first,
+    /// it is thrown away: sent later to a restored relay, it would fork the fleet.
+    fn send(&mut self, relay: &Relay, id: ExchangeId, made: Made) -> Result<bool> {
+        let (header, slots): (Signed<Header>, Vec<Slot>) = self.home.read_record(made.record)?;
+        let broadcast = Broadcast { header: self.home.attach(header), slots };
+        let stands = relay.broadcast(id, made.epoch, &broadcast)?;
+        let broadcasts = &mut self.home.state.querier.led_mut(id)?.broadcasts;
+        if stands {
+            broadcasts.iter_mut().for_each(|other| other.sent |= other.epoch == made.epoch);
+        } else {
+            broadcasts.retain(|other| other.epoch != made.epoch);
+            self.home.commit()?;
+            self.home.discard_records([made.record]);
+            self.findings.add(Error::Invalid(format!(
+                "the relay already had another header for epoch {}, from a copy of this home; that one stands",
+                made.epoch
+            )));
+        }
+        Ok(stands)
+    }
+}
+
+/// What the relay offers, made good from the members of the last epoch. Each of those keeps its
+/// share, under the newer of its two credentials.
+fn with_members(
+    trust: &Trust,
+    mut offered: Vec<Candidate>,
+    mut members: Members,
+) -> Vec<Candidate> {
+    fn bytes(class: &Candidate) -> (&[u8], Option<&[u8]>) {
+        (class.credential.as_bytes(), class.share.as_ref().map(Signed::as_bytes))
+    }
+    let listed: HashSet<_> = offered.iter().map(bytes).collect();
+    members.retain(|_, member| !listed.contains(&bytes(member)));
+    if members.is_empty() {
+        return offered;
+    }
+
+    let read = |class: &Candidate| {
+        let credential = trust.credential(&class.credential).ok()?;
+        Some((credential.key.id(&trust.fleet().id()), credential.serial))
+    };
+    let claims: Vec<_> = offered.par_iter().map(read).collect();
+    for (class, claim) in offered.iter_mut().zip(claims) {
+        if let Some(member) = claim.and_then(|(id, _)| members.remove(&id)) {
+            if read(&member) > claim {
+                class.credential = member.credential;
+            }
+            class.share = member.share;
+        }
+    }
+    offered.extend(members.into_values());
+    offered
+}
