@@ -36,6 +36,9 @@ pub enum Error {
     )]
     Damaged { place: String },
 
+    #[error("{token}: {fault}")]
+    Token { token: String, fault: crate::TokenFault },
+
     #[error("cannot reach the relay: {cause}; check the URL and that the relay is running")]
     Unreachable { cause: String },
     #[error("the relay refused ({status} {code}): {detail}")]
@@ -81,7 +84,13 @@ impl Error {
 
     /// Whether the rest of a visit would fail in the same way.
     pub(crate) fn ends_visit(&self) -> bool {
-        matches!(self, Self::Unreachable { .. } | Self::Io { .. } | Self::Damaged { .. })
+        matches!(
+            self,
+            Self::Unreachable { .. }
+                | Self::Io { .. }
+                | Self::Damaged { .. }
+                | Self::Protocol(fleetkey_core::Error::Holder(_))
+        )
     }
 }
 

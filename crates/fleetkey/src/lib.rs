@@ -27,7 +27,9 @@ pub use clock::Clock;
 pub use device::Device;
 pub use error::{Error, Result};
 pub use home::{Home, KeyInfo};
-pub use identity::{Enrolment, Identity, Keys, Request, fleet_from_pem};
+pub use identity::{
+    Certificates, Enrolment, Identity, Keys, Request, Token, TokenFault, fleet_from_pem,
+};
 pub use querier::Querier;
 pub use relay::Relay;
 pub use sealed::{Key, SealedFile, UnlockedFile};

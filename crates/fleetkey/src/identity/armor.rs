@@ -34,7 +34,11 @@ impl Blocks {
     }
 
     pub fn find(&self, label: &str) -> Option<&[u8]> {
-        self.0.iter().find(|(tag, _)| tag == label).map(|(_, contents)| &contents[..])
+        self.all(label).next()
+    }
+
+    pub fn all<'a>(&'a self, label: &str) -> impl Iterator<Item = &'a [u8]> {
+        self.0.iter().filter(move |(tag, _)| tag == label).map(|(_, contents)| &contents[..])
     }
 
     /// The block that makes a file `expected`.

@@ -4,15 +4,17 @@ use std::fmt;
 use std::sync::Arc;
 
 use fleetkey_core::trust::Fleet;
-use fleetkey_core::{Algorithm, KeyHolder, Party, PublicKey, Secret, SoftKey};
+use fleetkey_core::{Algorithm, Error as Protocol, KeyHolder, Party, PublicKey, Secret, SoftKey};
 use minicbor::bytes::ByteSlice;
 use zeroize::Zeroizing;
 
 use super::armor::{self, Blocks};
 use super::pkcs8;
+use super::token::{Token, TokenFault, TokenKey};
 use crate::{Error, Result, storage};
 
 const MAC: &str = "FLEETKEY MAC SECRET";
+const TOKEN: &str = "FLEETKEY TOKEN";
 
 /// A signing key and a separate MAC secret.
 #[derive(Clone)]
@@ -27,6 +29,8 @@ pub struct Keys {
 enum Place {
     /// The secrets themselves.
     File { signing: Secret, mac: Secret },
+    /// The public key, and the token that has the secrets.
+    Token(Token),
     /// Only the public key: the application brings the holder each time.
     Application,
 }
@@ -49,7 +53,38 @@ impl Keys {
         Self { public, holder, place: Place::Application }
     }
 
+    /// The keys of that label in `token`. If it has none, they are made in it, for `algorithm` or
+    /// else Ed25519. Keys that are there must be for `algorithm`, if one is given.
+    pub fn in_token(token: &Token, algorithm: Option<Algorithm>) -> Result<Self> {
+        Self::from_token(token, TokenKey::open_or_generate(token, algorithm))
+    }
+
+    /// The keys of a key file or class file, as held by `token`.
+    ///
+    /// If the file has the secrets and the token does not, they are loaded into it. If the file
+    /// names a token, this one is used in its place. Other keys of that label are an error.
+    pub fn load_into(token: &Token, pem: &[u8]) -> Result<Self> {
+        let blocks = Blocks::parse(pem)?;
+        if let Some((_, public)) = read_token(&blocks)? {
+            return Self::from_token(token, TokenKey::open(token, &public));
+        }
+        let (algorithm, signing, mac) = read_secrets(&blocks)?;
+        let key = SoftKey::new(algorithm, &signing, mac.clone())?;
+        Self::from_token(token, TokenKey::load(token, key.public_key(), &signing, &mac))
+    }
+
+    /// The same keys, whose file will name only their label: no particular token, and no PIN file.
+    #[must_use]
+    pub fn for_any_token(mut self) -> Self {
+        if let Place::Token(token) = &mut self.place {
+            *token = token.in_any_token();
+        }
+        self
+    }
+
     /// Reads what [`Self::to_pem`] wrote, alone or as part of a class file.
+    ///
+    /// If it names a token, this logs in through the module in `FLEETKEY_PKCS11_MODULE`.
     pub fn from_pem(pem: &[u8]) -> Result<Self> {
         Self::from_blocks(&Blocks::parse(pem)?)
     }
@@ -63,6 +98,10 @@ impl Keys {
                     Zeroizing::new(storage::encode(&<&ByteSlice>::from(&mac.expose_secret()[..])));
                 Ok([signing.as_str(), &Zeroizing::new(armor::block(MAC, &mac))].concat().into())
             }
+            Place::Token(token) => {
+                let uri = armor::block(TOKEN, &storage::encode(&token.to_stored()));
+                Ok((uri + &pkcs8::write_public(&self.public)?).into())
+            }
             Place::Application => pkcs8::write_public(&self.public).map(Into::into),
         }
     }
@@ -72,17 +111,33 @@ impl Keys {
         &self.public
     }
 
+    /// The token that holds these keys, if one does.
+    pub fn token(&self) -> Option<&Token> {
+        match &self.place {
+            Place::Token(token) => Some(token),
+            _ => None,
+        }
+    }
+
     pub(crate) fn from_blocks(blocks: &Blocks) -> Result<Self> {
-        let (algorithm, signing) = pkcs8::read_private(blocks)?;
-        let what = "MAC secret";
-        let mac: &ByteSlice = storage::decode(blocks.need(MAC, "a fleetkey key file")?, what)?;
-        let mac = Secret::from_slice(mac)
-            .ok_or(Error::Protocol(fleetkey_core::Error::Malformed { what }))?;
+        if let Some((token, public)) = read_token(blocks)? {
+            return Self::from_token(&token, TokenKey::open(&token, &public));
+        }
+        let (algorithm, signing, mac) = read_secrets(blocks)?;
         Self::from_secrets(algorithm, signing, mac)
     }
 
     pub(crate) fn party(&self, fleet: &Fleet) -> Party {
         Party::new(fleet, self.public.clone(), self.holder.clone())
+    }
+
+    fn from_token(token: &Token, key: Result<TokenKey, TokenFault>) -> Result<Self> {
+        let key = key.map_err(|fault| Error::Token { token: token.to_string(), fault })?;
+        Ok(Self {
+            public: key.public.clone(),
+            holder: Arc::new(key),
+            place: Place::Token(token.clone()),
+        })
     }
 
     fn in_file(algorithm: Algorithm, signing: Secret) -> Result<Self> {
@@ -97,6 +152,20 @@ impl Keys {
             place: Place::File { signing, mac },
         })
     }
+}
+
+fn read_secrets(blocks: &Blocks) -> Result<(Algorithm, Secret, Secret)> {
+    let (algorithm, signing) = pkcs8::read_private(blocks)?;
+    let what = "MAC secret";
+    let mac: &ByteSlice = storage::decode(blocks.need(MAC, "a fleetkey key file")?, what)?;
+    Ok((algorithm, signing, Secret::from_slice(mac).ok_or(Protocol::Malformed { what })?))
+}
+
+fn read_token(blocks: &Blocks) -> Result<Option<(Token, PublicKey)>> {
+    let Some(uri) = blocks.find(TOKEN) else { return Ok(None) };
+    let token = Token::from_stored(storage::decode(uri, "token's URI")?)?;
+    let public = pkcs8::read_public(blocks.need(pkcs8::PUBLIC, "a token's key file")?);
+    Ok(Some((token, public.ok_or(Protocol::Malformed { what: "public key" })?)))
 }
 
 impl fmt::Debug for Keys {

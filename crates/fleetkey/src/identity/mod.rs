@@ -1,8 +1,10 @@
 //! The files that pass between an authority and those it enrols.
 
 pub(crate) mod armor;
+mod certificates;
 mod keys;
 mod pkcs8;
+mod token;
 
 use fleetkey_core::preshared::Installation;
 use fleetkey_core::trust::{Application, Bulletin, Credential, Fleet, Name, Role, Trust};
@@ -11,7 +13,9 @@ use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
+pub use certificates::Certificates;
 pub use keys::Keys;
+pub use token::{Token, TokenFault};
 
 use self::armor::Blocks;
 use crate::{Error, Result, storage};
@@ -108,6 +112,26 @@ impl Request {
         Ok(Self(storage::decode(Blocks::parse(pem)?.need(REQUEST, "an enrolment request")?, what)?))
     }
 
+    /// Checks that a manufacturer vouches for this request: `chain` leads to one of `roots` at
+    /// `now`, and its leaf certifies the key that signed the request.
+    ///
+    /// Call it before [`Authority::enrol`](crate::Authority::enrol). No CRL or OCSP is consulted.
+    pub fn check_chain(
+        &self,
+        fleet: &Fleet,
+        chain: &Certificates,
+        roots: &Certificates,
+        now: Time,
+    ) -> Result<()> {
+        let certified = chain.certified_key(roots, now)?;
+        if *self.0.verify(fleet, &mut rand::rng())?.key() != certified {
+            return Err(Error::Invalid(
+                "the request is not signed by the key in the leaf certificate; make it with that key, through --signing-key or --token".into(),
+            ));
+        }
+        Ok(())
+    }
+
     /// The text to send to the authority.
     pub fn to_pem(&self) -> String {
         armor::block(REQUEST, &storage::encode(&self.0))
@@ -123,6 +147,11 @@ impl Enrolment {
         let mut trust = Trust::new(Fleet::from_bytes(&papers.fleet)?);
         trust.update(&papers.bulletin)?;
         Self::verify(papers, trust)
+    }
+
+    /// The enrolment in a class file, or `None` for a bare key file.
+    pub fn find_in(pem: &[u8]) -> Result<Option<Self>> {
+        Blocks::parse(pem)?.find(ENROLMENT).map(|_| Self::from_pem(pem)).transpose()
     }
 
     /// The text to send to the applicant.
@@ -147,6 +176,13 @@ impl Enrolment {
 
     pub(crate) fn verify(papers: Papers, trust: Trust) -> Result<Self> {
         let credential = trust.credential(&papers.credential)?;
+        // An easy slip with tokens, where one label too few makes one key serve twice.
+        if credential.key == *trust.authority() {
+            return Err(Error::Invalid(format!(
+                "the key offered for {} is the authority's own; give it another key or token label",
+                credential.name
+            )));
+        }
         let installation =
             papers.installation.as_ref().map(|signed| Installation::verify(&trust, signed));
         Ok(Self { credential, installation: installation.transpose()?, papers, trust })

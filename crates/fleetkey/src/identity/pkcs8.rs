@@ -1,7 +1,7 @@
 //! Signing keys in the forms that OpenSSL reads and writes.
 
 use ed25519_dalek::pkcs8::{DecodePrivateKey as _, EncodePrivateKey as _, EncodePublicKey as _};
-use ed25519_dalek::pkcs8::{KeypairBytes, PublicKeyBytes};
+use ed25519_dalek::pkcs8::{DecodePublicKey as _, KeypairBytes, PublicKeyBytes};
 use fleetkey_core::{Algorithm, Error as Protocol, PublicKey, Secret};
 use zeroize::Zeroizing;
 
@@ -9,6 +9,7 @@ use super::armor::{self, Blocks};
 use crate::{Error, Result};
 
 const PRIVATE: &str = "PRIVATE KEY";
+pub(super) const PUBLIC: &str = "PUBLIC KEY";
 
 pub(super) fn read_private(blocks: &Blocks) -> Result<(Algorithm, Secret)> {
     let p256 = |key: p256::SecretKey| (Algorithm::P256, Secret::new(key.to_bytes().into()));
@@ -39,6 +40,17 @@ pub(super) fn write_private(algorithm: Algorithm, secret: &Secret) -> Result<Zer
     Ok(armor::block(PRIVATE, der.ok_or(Protocol::WeakKey)?.as_bytes()).into())
 }
 
+/// Reads a SubjectPublicKeyInfo. A P-256 point may be compressed or not.
+pub(super) fn read_public(der: &[u8]) -> Option<PublicKey> {
+    match PublicKeyBytes::from_public_key_der(der) {
+        Ok(ed25519) => PublicKey::from_bytes(&ed25519.0).ok(),
+        Err(_) => {
+            PublicKey::from_bytes(&p256::PublicKey::from_public_key_der(der).ok()?.to_sec1_bytes())
+                .ok()
+        }
+    }
+}
+
 pub(super) fn write_public(key: &PublicKey) -> Result<String> {
     let der = match key.as_bytes().try_into() {
         Ok(ed25519) => PublicKeyBytes(ed25519).to_public_key_der().ok(),
@@ -46,5 +58,5 @@ pub(super) fn write_public(key: &PublicKey) -> Result<String> {
             .ok()
             .and_then(|key| key.to_public_key_der().ok()),
     };
-    Ok(armor::block("PUBLIC KEY", der.ok_or(Protocol::WeakKey)?.as_bytes()))
+    Ok(armor::block(PUBLIC, der.ok_or(Protocol::WeakKey)?.as_bytes()))
 }
