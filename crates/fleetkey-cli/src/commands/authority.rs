@@ -6,7 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use fleetkey::authority::Terms;
 use fleetkey::storage::{Folder, write_new_secret};
-use fleetkey::{Authority, Grant, Grants, Identity, Name, Querier, Request, Role, Suite};
+use fleetkey::{
+    Authority, Certificates, Clock, Grant, Grants, Identity, Keys, Name, Querier, Request, Role,
+    Suite,
+};
 use serde_json::json;
 
 use super::key_source::KeySource;
@@ -74,6 +77,12 @@ pub struct AddClass {
     /// Enrol the keys behind this request, from `fleetkey class request`, and see no secret
     #[arg(long, value_name = "FILE", conflicts_with = "key_source")]
     request: Option<PathBuf>,
+    /// Require that this X.509 chain, leaf first, certifies the request's key
+    #[arg(long, value_name = "FILE", requires_all = ["request", "root"], conflicts_with = "key_source")]
+    chain: Option<PathBuf>,
+    /// The manufacturer's root certificates, to one of which the chain must lead
+    #[arg(long, value_name = "FILE", requires = "chain", conflicts_with = "key_source")]
+    root: Option<PathBuf>,
     #[command(flatten)]
     validity: Validity,
     #[command(flatten)]
@@ -190,6 +199,11 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
                 "The authority has a new key. {PUBLISH}, then destroy the old key, {}.",
                 old.display()
             );
+            if load(&old, Keys::from_pem).is_ok_and(|keys| keys.token().is_some()) {
+                note!(
+                    "note: that file only names a token; destroy the key with the token's own tool"
+                );
+            }
         }
         Command::Publish => {
             let spinner = working("publishing");
@@ -202,25 +216,35 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
 }
 
 fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {
-    let AddClass { name, out, request, validity, source } = args;
+    let AddClass { name, out, request, chain, root, validity, source } = args;
     refuse_existing(&out)?;
     let mut terms = Terms::class(name.clone());
     terms.valid_for = validity.valid_for;
     if let Some(request) = request {
-        authority.enrol(&load(&request, Request::from_pem)?, &terms, |reply| {
-            write_new_secret(&out, reply.to_pem().as_bytes())
-        })?;
+        let request = load(&request, Request::from_pem)?;
+        if let Some((chain, root)) = chain.zip(root) {
+            let chain = load(&chain, Certificates::from_pem)?;
+            let roots = load(&root, Certificates::from_pem)?;
+            request.check_chain(authority.fleet(), &chain, &roots, Clock::default().now())?;
+        }
+        authority
+            .enrol(&request, &terms, |reply| write_new_secret(&out, reply.to_pem().as_bytes()))?;
         note!("Enrolled {name}. Send {} to its manufacturer.", out.display());
     } else {
         let keys = source.keys()?;
         let request = Request::new(authority.fleet(), &keys, name.clone())?;
         authority.enrol(&request, &terms, |reply| {
-            write_new_secret(&out, Identity::new(keys, reply)?.to_pem()?.as_bytes())
+            write_new_secret(&out, Identity::new(keys.clone(), reply)?.to_pem()?.as_bytes())
         })?;
-        note!(
-            "Enrolled {name}. {} is a factory secret: never let a querier have it.",
-            out.display()
-        );
+        let out = out.display();
+        match keys.token() {
+            Some(token) => {
+                note!("Enrolled {name}. {out} holds no secret: the keys are in {token}.")
+            }
+            None => {
+                note!("Enrolled {name}. {out} is a factory secret: never let a querier have it.")
+            }
+        }
     }
     Ok(())
 }

@@ -1,14 +1,14 @@
 //! `fleetkey class`: the manufacturer's side of enrolment.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fleetkey::storage::write_new_secret;
-use fleetkey::{Name, Request};
+use fleetkey::{Enrolment, Identity, Keys, Name, Request, Role, Token};
 
 use super::authority::refuse_existing;
-use super::key_source::KeySource;
-use crate::context::load;
+use super::key_source::{ClassFile, KeySource};
+use crate::context::{load, read_pem};
 use crate::output::note;
 
 #[derive(clap::Subcommand)]
@@ -25,7 +25,7 @@ Example:
         /// The authority's public fleet.pem
         #[arg(long, value_name = "FILE")]
         fleet: PathBuf,
-        /// Where to write the keys, which are a factory secret
+        /// Where to write the keys, a factory secret; with --token, only their name and public key
         #[arg(long, value_name = "FILE")]
         key_out: PathBuf,
         /// Where to write the request, which is public
@@ -34,19 +34,79 @@ Example:
         #[command(flatten)]
         source: KeySource,
     },
+    /// Load one class's keys into PKCS#11 tokens; safe to repeat, and overwrites nothing
+    #[command(after_help = "\
+Example:
+  fleetkey class load --class meter-a.class --out meter-a.public \\
+      --token 'pkcs11:token=unit-1;object=meter-a' --token 'pkcs11:token=unit-2;object=meter-a'
+  fleetkey device init --class meter-a.public --token 'pkcs11:token=unit-1;object=meter-a' --home dev1")]
+    Load {
+        /// The class file, or the key file from `fleetkey class request`
+        #[arg(long, value_name = "FILE")]
+        class: PathBuf,
+        /// A token, and the label to give the keys in it; repeat for more
+        #[arg(long = "token", value_name = "URI", required = true)]
+        tokens: Vec<String>,
+        /// Write a copy of the file that holds no secret, for `fleetkey device init --token`
+        #[arg(long, short, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
 }
 
 pub fn run(command: Command) -> Result<()> {
-    let Command::Request { name, fleet, key_out, out, source } = command;
-    let fleet = load(&fleet, fleetkey::fleet_from_pem)?;
-    refuse_existing(&key_out)?;
-    refuse_existing(&out)?;
+    match command {
+        Command::Request { name, fleet, key_out, out, source } => {
+            request(name, &fleet, &key_out, &out, &source)
+        }
+        Command::Load { class, tokens, out } => load_tokens(&class, &tokens, out.as_deref()),
+    }
+}
+
+fn request(name: Name, fleet: &Path, key_out: &Path, out: &Path, source: &KeySource) -> Result<()> {
+    let fleet = load(fleet, fleetkey::fleet_from_pem)?;
+    refuse_existing(key_out)?;
+    refuse_existing(out)?;
     let keys = source.keys()?;
     let request = Request::new(&fleet, &keys, name)?;
-    write_new_secret(&key_out, keys.to_pem()?.as_bytes())?;
+    write_new_secret(key_out, keys.to_pem()?.as_bytes())?;
     // Keys with no request were never enrolled, and would only stand in the way of a retry.
-    write_new_secret(&out, request.to_pem().as_bytes())
-        .inspect_err(|_| drop(std::fs::remove_file(&key_out)))?;
-    note!("Send {} to the authority. Keep {} secret.", out.display(), key_out.display());
+    write_new_secret(out, request.to_pem().as_bytes())
+        .inspect_err(|_| drop(std::fs::remove_file(key_out)))?;
+    let (out, key_out) = (out.display(), key_out.display());
+    match keys.token() {
+        Some(token) => note!("Send {out} to the authority. {key_out} names the keys in {token}."),
+        None => note!("Send {out} to the authority. Keep {key_out} secret."),
+    }
+    Ok(())
+}
+
+/// Stops at the first token that fails, so that a wrong PIN costs one try and not one on each.
+fn load_tokens(class: &Path, uris: &[String], out: Option<&Path>) -> Result<()> {
+    let tokens = uris.iter().map(|uri| uri.parse()).collect::<Result<Vec<Token>, _>>()?;
+    let file = ClassFile::read(class)?;
+    let enrolment = file.parse(Enrolment::find_in)?;
+    ensure!(
+        enrolment.as_ref().is_none_or(|enrolment| enrolment.role() == Role::Class),
+        "{} is a querier's, not a class's",
+        class.display()
+    );
+    let mut first = None;
+    for token in &tokens {
+        let keys = file.load_into(token)?;
+        if let Some(enrolment) = &enrolment {
+            Identity::new(keys.clone(), enrolment.clone())?;
+        }
+        note!("{token} holds the keys.");
+        first.get_or_insert(keys);
+    }
+    if let Some((out, keys)) = out.zip(first.map(Keys::for_any_token)) {
+        let enrolment = enrolment.as_ref().map(Enrolment::to_pem).unwrap_or_default();
+        let text = [keys.to_pem()?.as_str(), &enrolment].concat();
+        // The text is the same each time, so a repeat finds its own work and leaves it.
+        if !(out.is_file() && read_pem(out).is_ok_and(|old| *old == text.as_bytes())) {
+            write_new_secret(out, text.as_bytes())?;
+        }
+        note!("{} holds no secret; give it to `fleetkey device init --token`.", out.display());
+    }
     Ok(())
 }

@@ -1,14 +1,16 @@
 //! `fleetkey device`: setting up, and visiting the relay.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use fleetkey::device::Visit;
 use fleetkey::storage::Folder;
-use fleetkey::{Device, Enrolment, Identity, Keys, Relay};
+use fleetkey::{Device, Enrolment, Identity, Keys, Relay, Token};
 use serde_json::{Value, json};
 
+use super::authority::refuse_existing;
+use super::key_source::{ClassFile, remind_of_module};
 use super::{key, rows};
 use crate::context::{Context, load, span};
 use crate::output::{count, kind_word, note, say, say_json, time_json};
@@ -28,6 +30,9 @@ pub enum Command {
         /// The authority's reply to `fleetkey class request`
         #[arg(long, value_name = "FILE")]
         credential: Option<PathBuf>,
+        /// Keep the class's keys in this PKCS#11 token and not in the home; loads them if it lacks them
+        #[arg(long, value_name = "URI")]
+        token: Option<String>,
     },
     /// Visit the relay once, and do all that is pending: revocations, shares, keys, answers, merges
     Sync,
@@ -45,16 +50,9 @@ pub enum Command {
 
 pub fn run(command: Command, context: &Context) -> Result<()> {
     match command {
-        Command::Init { class, credential } => {
-            let identity = match credential {
-                Some(credential) => Identity::new(
-                    load(&class, Keys::from_pem)?,
-                    load(&credential, Enrolment::from_pem)?,
-                )?,
-                None => load(&class, Identity::from_pem)?,
-            };
-            let device = Device::init(Folder::create(context.home()?)?, &identity)?;
-            note!("Made a device of class {} in {}.", device.name(), context.home()?.display());
+        Command::Init { class, credential, token } => {
+            let token = token.map(|uri| uri.parse()).transpose()?;
+            init(&class, credential.as_deref(), token.as_ref(), context.home()?)?;
         }
         Command::Sync => {
             let visit = context.device()?.sync(&context.relay()?)?;
@@ -89,6 +87,29 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::Rows(command) => rows::run(command, context)?,
     }
+    Ok(())
+}
+
+fn init(class: &Path, credential: Option<&Path>, token: Option<&Token>, home: &Path) -> Result<()> {
+    let file = ClassFile::read(class)?;
+    let enrolment = || match credential {
+        Some(credential) => load(credential, Enrolment::from_pem),
+        None => file.parse(Enrolment::from_pem),
+    };
+    let identity = match token {
+        // What can be refused is refused before the token is given keys that stay in it.
+        Some(token) => {
+            refuse_existing(&home.join("identity.pem"))?;
+            let enrolment = enrolment()?;
+            let keys = file.load_into(token)?;
+            remind_of_module();
+            Identity::new(keys, enrolment)?
+        }
+        None if credential.is_some() => Identity::new(file.parse(Keys::from_pem)?, enrolment()?)?,
+        None => file.parse(Identity::from_pem)?,
+    };
+    let device = Device::init(Folder::create(home)?, &identity)?;
+    note!("Made a device of class {} in {}.", device.name(), home.display());
     Ok(())
 }
 
