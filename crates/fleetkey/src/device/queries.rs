@@ -1,14 +1,14 @@
 //! A device's part in queries: answer, merge, release.
 
 use fleetkey_core::api::{Batch, QueryNotice};
-use fleetkey_core::keys::{GroupKey, KeyName, QuerierKey};
+use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
 use fleetkey_core::query::{Courier, Query};
 use fleetkey_core::{Error as Protocol, QueryId, Secret};
 use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 
 use super::{Answered, Errand, Reply, rows};
 use crate::Result;
-use crate::home::querier_key;
+use crate::home::{querier_key, retired};
 use crate::querier::access;
 
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
@@ -71,6 +71,10 @@ impl Errand<'_> {
         })?;
         if query.id() != id {
             return Err(Protocol::Replayed { what: "query" }.into());
+        }
+        // Its keys are no newer than it is, so there is no point in fetching them.
+        if self.home.trust.revocations().has_class_since(query.posting().revocation) {
+            return Err(retired(Kind::Querier, query.posting().querier_key));
         }
         let key = querier_key(self.key_to_seal_under(query.posting().querier_key)?)?;
         let GroupKey::Device(device_key) = self.key_to_seal_under(query.posting().device_key)?

@@ -124,10 +124,7 @@ impl Home {
     /// Checks that something new may be sealed under the key that `seen` describes.
     pub(crate) fn check_fit(&self, seen: &Seen) -> Result<()> {
         seen.check_fit(&self.trust, self.clock.now()).map_err(|error| match error {
-            Protocol::Retired => Error::Retired {
-                kind: kind_of(seen.querier),
-                exchange: (seen.name.epoch > 0).then_some(seen.name.exchange),
-            },
+            Protocol::Retired => retired(kind_of(seen.querier), seen.name),
             other => other.into(),
         })
     }
@@ -240,6 +237,10 @@ pub(crate) fn querier_key(key: GroupKey) -> Result<QuerierKey> {
             Err(Protocol::Invalid("a device key was named where only a querier key will do").into())
         }
     }
+}
+
+pub(crate) fn retired(kind: Kind, name: KeyName) -> Error {
+    Error::Retired { kind, exchange: (name.epoch > 0).then_some(name.exchange) }
 }
 
 fn kind_of(querier: Option<KeyId>) -> Kind {

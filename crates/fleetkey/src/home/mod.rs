@@ -20,7 +20,7 @@ pub(crate) use epochs::Reached;
 pub(crate) use findings::Findings;
 pub(crate) use follow::unlisted;
 pub use keyring::KeyInfo;
-pub(crate) use keyring::querier_key;
+pub(crate) use keyring::{querier_key, retired};
 pub(crate) use state::RecordId;
 
 use self::state::State;

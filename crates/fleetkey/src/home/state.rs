@@ -86,7 +86,7 @@ impl State {
 }
 
 impl RecordId {
-    pub(super) fn random() -> Self {
+    pub fn random() -> Self {
         Self(rand::random())
     }
 

@@ -327,3 +327,27 @@ pub(crate) fn access(credential: &Credential) -> Access {
     }
     access
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_queries_that_are_over_are_forgotten() {
+        let posting = RecordId::random();
+        let asked = |at, bytes, sent, result, expires| {
+            let (id, sql) = (QueryId::default(), "x".repeat(bytes));
+            Asked { id, sql, at: Time(at), posting, sent, result, expires: Time(expires) }
+        };
+        let queries = vec![
+            asked(0, 1, true, Some(posting), 99),
+            asked(1, 1, true, None, 99),
+            asked(2, 1, true, None, 9),
+            asked(3, 1, false, None, 99),
+            asked(4, MAX_QUERIES_SQL, true, Some(posting), 9),
+        ];
+        let mut state = QuerierState { queries, ..QuerierState::default() };
+        assert_eq!(state.surplus_queries(Time(10)).len(), 3);
+        assert_eq!(state.queries.iter().map(|asked| asked.at.0).collect::<Vec<_>>(), [1, 4]);
+    }
+}
