@@ -1,0 +1,25 @@
+//! Whole fleets against the real relay on loopback, on a virtual clock. All data is synthetic.
+//!
+//! Every schedule of faults is seeded. Keys and nonces are the system's, as they are in use.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+
+#[macro_use]
+mod world;
+mod by_hand;
+mod disk;
+
+mod client;
+mod crashes;
+mod decoders;
+mod device_key;
+mod exchanges;
+mod fixtures;
+mod hostile;
+mod model;
+mod queries;
+mod restores;
+mod rows;
+mod sealed;
+mod storage;
+mod trust;

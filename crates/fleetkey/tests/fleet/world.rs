@@ -1,0 +1,504 @@
+//! An authority, a relay and a clock, and short ways to use them.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+pub use fleetkey::authority::Terms;
+pub use fleetkey::device::{Existing, Visit};
+pub use fleetkey::querier::{ExchangeOptions, Phase, QueryOptions, QueryState};
+pub use fleetkey::relay::{Http, Request, Response, Transport};
+pub use fleetkey::{
+    Algorithm, Authority, Clock, Device, Error, ExchangeId, Fingerprint, Grants, Home, Identity,
+    Keys, Kind, Mode, Name, Outcome, ProtocolError as Protocol, Querier, QueryId, Relay, Release,
+    Result, SealedFile, Suite, Time, Value,
+};
+pub use fleetkey_core::Wire;
+use fleetkey_relay::{Config, Server};
+pub use rand::rngs::StdRng;
+pub use rand::{RngExt, SeedableRng};
+
+pub use crate::disk::{Disk, Files};
+
+/// 2026-01-01.
+pub const START: u64 = 1_767_225_600;
+pub const DAY: Duration = Duration::from_secs(86_400);
+
+/// Asserts that a result is this error.
+macro_rules! assert_fails {
+    ($result:expr, $error:pat $(if $guard:expr)?) => {
+        match $result {
+            Err($error) $(if $guard)? => {}
+            Err(other) => panic!("expected {}, got {other:?}", stringify!($error)),
+            Ok(_) => panic!("expected {}, got success", stringify!($error)),
+        }
+    };
+}
+
+/// Asserts that a list of errors has this one.
+macro_rules! assert_reports {
+    ($list:expr, $error:pat) => {{
+        let list = $list;
+        assert!(list.iter().any(|e| matches!(e, $error)), "no {} in {list:?}", stringify!($error));
+    }};
+}
+
+/// The way to the relay. It outlasts restarts.
+#[derive(Clone, Default)]
+pub struct Line(Arc<Mutex<Option<Arc<Http>>>>);
+
+impl Transport for Line {
+    fn send(&self, request: &Request<'_>) -> io::Result<Response> {
+        let http = self.0.lock().unwrap().clone().unwrap();
+        http.send(request)
+    }
+}
+
+struct Meddler<F>(Line, Mutex<F>);
+
+impl<F: FnMut(&Request<'_>, &Line) -> io::Result<Response> + Send> Transport for Meddler<F> {
+    fn send(&self, request: &Request<'_>) -> io::Result<Response> {
+        self.1.lock().unwrap()(request, &self.0)
+    }
+}
+
+/// A request, and the reply to it.
+pub struct Heard {
+    pub method: &'static str,
+    pub path: String,
+    pub body: Vec<u8>,
+    pub reply: Vec<u8>,
+}
+
+pub struct World {
+    pub authority: Authority,
+    pub authority_disk: Disk,
+    /// Tries each request once.
+    pub relay: Relay,
+    line: Line,
+    server: Option<Server>,
+    now: Arc<AtomicU64>,
+    folder: tempfile::TempDir,
+}
+
+impl World {
+    pub fn new() -> Self {
+        Self::with(Suite::X25519, false)
+    }
+
+    pub fn with(suite: Suite, preshared: bool) -> Self {
+        let disk = Disk::default();
+        Authority::init(disk.clone(), &keys(), suite, preshared).unwrap();
+        Self::of(disk)
+    }
+
+    /// A new relay for the authority on `disk`.
+    pub fn of(disk: Disk) -> Self {
+        let line = Line::default();
+        let mut world = Self {
+            authority: Authority::open(disk.clone()).unwrap(),
+            authority_disk: disk,
+            relay: Relay::over(line.clone()).with_patience(Duration::ZERO),
+            line,
+            server: None,
+            now: Arc::new(START.into()),
+            folder: tempfile::tempdir().unwrap(),
+        };
+        world.authority.set_clock(world.clock());
+        world.start_relay();
+        world
+    }
+
+    /// Another relay of the same fleet, with a copy of this one's database.
+    pub fn split(&mut self) -> Self {
+        let mut other = Self::of(self.authority_disk.backup());
+        other.restore(&self.database());
+        other
+    }
+
+    pub fn url(&self) -> String {
+        self.server.as_ref().unwrap().url()
+    }
+
+    pub fn clock(&self) -> Clock {
+        let now = self.now.clone();
+        Clock::new(move || Time(now.load(SeqCst)))
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock().now()
+    }
+
+    pub fn pass(&self, span: Duration) {
+        self.now.fetch_add(span.as_secs(), SeqCst);
+    }
+
+    pub fn enrol(&mut self, terms: Terms) -> Identity {
+        let identity = self.authority.add(terms).unwrap();
+        self.publish();
+        identity
+    }
+
+    pub fn class(&mut self, called: &str) -> Identity {
+        self.enrol(Terms::class(name(called)))
+    }
+
+    /// A querier that may read `readings`, in groups of any size.
+    pub fn asker(&mut self, called: &str) -> Identity {
+        self.enrol(Terms::querier(name(called), grants(&["readings"], 1)))
+    }
+
+    pub fn publish(&self) {
+        self.authority.publish(&self.relay).unwrap();
+    }
+
+    pub fn revoke(&mut self, called: &str) {
+        self.authority.revoke(&name(called)).unwrap();
+        self.publish();
+    }
+
+    pub fn device(&self, class: &Identity) -> Device {
+        self.device_on(&Disk::default(), class)
+    }
+
+    pub fn device_on(&self, disk: &Disk, class: &Identity) -> Device {
+        self.timed(Device::init(disk.clone(), class).unwrap())
+    }
+
+    pub fn querier_on(&self, disk: &Disk, identity: &Identity) -> Querier {
+        self.timed(Querier::init(disk.clone(), identity).unwrap())
+    }
+
+    pub fn querier(&self, identity: &Identity) -> Querier {
+        self.querier_on(&Disk::default(), identity)
+    }
+
+    pub fn open_device(&self, disk: &Disk) -> Device {
+        self.timed(Device::open(disk.clone()).unwrap())
+    }
+
+    pub fn open_querier(&self, disk: &Disk) -> Querier {
+        self.timed(Querier::open(disk.clone()).unwrap())
+    }
+
+    /// A visit that finds nothing wrong.
+    #[track_caller]
+    pub fn sync(&self, device: &mut Device) -> Visit {
+        let visit = device.sync(&self.relay).unwrap();
+        assert!(visit.problems.is_empty(), "{:?}", visit.problems);
+        visit
+    }
+
+    /// A new device of `class`, after its first visit.
+    #[track_caller]
+    pub fn visitor(&self, class: &Identity) -> Device {
+        let mut device = self.device(class);
+        self.sync(&mut device);
+        device
+    }
+
+    /// The relay, behind whatever `meddle` does to each request.
+    pub fn through(
+        &self,
+        meddle: impl FnMut(&Request<'_>, &Line) -> io::Result<Response> + Send + 'static,
+    ) -> Relay {
+        Relay::over(Meddler(self.line.clone(), Mutex::new(meddle))).with_patience(Duration::ZERO)
+    }
+
+    /// The relay, with `edit` applied to each document fetched from a path that has `part` in it.
+    pub fn editing<T: Wire>(
+        &self,
+        part: &'static str,
+        edit: impl Fn(&mut T) + Send + 'static,
+    ) -> Relay {
+        self.through(move |request, line| {
+            let mut response = line.send(request)?;
+            if request.path.contains(part) && response.status == 200 {
+                let mut document = T::from_cbor(&response.body, "document").unwrap();
+                edit(&mut document);
+                response.body = document.to_cbor();
+            }
+            Ok(response)
+        })
+    }
+
+    /// The relay, out of reach for requests by `method` whose path has `part` in it.
+    pub fn cut_at(&self, method: &'static str, part: &'static str) -> Relay {
+        self.through(move |request, line| {
+            if request.method == method && request.path.contains(part) {
+                return Err(lost());
+            }
+            line.send(request)
+        })
+    }
+
+    /// A link that dies at half-step `step`: an even one loses a request, and an odd one its
+    /// reply. The closure tells whether it has.
+    pub fn dying_at(&self, step: usize) -> (Relay, impl Fn() -> bool + use<>) {
+        let taken = Arc::new(AtomicUsize::new(0));
+        let counter = taken.clone();
+        let relay = self.through(move |request, line| {
+            let alive = || (counter.fetch_add(1, SeqCst) < step).then_some(()).ok_or_else(lost);
+            alive()?;
+            let response = line.send(request);
+            alive().and(response)
+        });
+        (relay, move || taken.load(SeqCst) > step)
+    }
+
+    pub fn tapped(&self) -> (Relay, Arc<Mutex<Vec<Heard>>>) {
+        let heard = Arc::<Mutex<Vec<Heard>>>::default();
+        let log = heard.clone();
+        let relay = self.through(move |request, line| {
+            let response = line.send(request)?;
+            log.lock().unwrap().push(Heard {
+                method: request.method,
+                path: request.path.clone(),
+                body: request.body.into(),
+                reply: response.body.clone(),
+            });
+            Ok(response)
+        });
+        (relay, heard)
+    }
+
+    /// The relay's files, copied while it is stopped.
+    pub fn database(&mut self) -> Files {
+        self.server = None;
+        let files = self.live_database();
+        self.start_relay();
+        files
+    }
+
+    pub fn live_database(&self) -> Files {
+        read_folder(self.folder.path())
+    }
+
+    pub fn restore(&mut self, database: &Files) {
+        self.server = None;
+        self.folder = tempfile::tempdir().unwrap();
+        for (file, bytes) in database {
+            fs::write(self.folder.path().join(file), bytes).unwrap();
+        }
+        self.start_relay();
+    }
+
+    fn start_relay(&mut self) {
+        let store = self.folder.path().join("relay.db").display().to_string();
+        let (mut config, clock) =
+            (Config::new(self.authority.fleet().clone(), store), self.clock());
+        config.listen = "127.0.0.1:0".parse().unwrap();
+        config.clock = Arc::new(move || clock.now());
+        config.bid_window = Duration::from_millis(1);
+        config.lead_lease = Duration::from_millis(100);
+        config.batch_lease = Duration::from_millis(100);
+        self.server = Some(Server::start(config).unwrap());
+        *self.line.0.lock().unwrap() = Some(Arc::new(Http::new(&[self.url()], None).unwrap()));
+    }
+
+    fn timed<T: std::ops::DerefMut<Target = Home>>(&self, mut party: T) -> T {
+        party.set_clock(self.clock());
+        party
+    }
+}
+
+/// Classes `c0`, `c1`... with one device each, and the querier `grid`.
+pub struct Cast {
+    pub w: World,
+    pub classes: Vec<Identity>,
+    pub devices: Vec<Device>,
+    pub grid: Querier,
+    pub grid_identity: Identity,
+    pub grid_disk: Disk,
+}
+
+impl Cast {
+    pub fn new(classes: usize) -> Self {
+        Self::in_world(World::new(), classes)
+    }
+
+    pub fn in_world(mut w: World, classes: usize) -> Self {
+        let add = |i| w.authority.add(Terms::class(name(&format!("c{i}")))).unwrap();
+        let classes: Vec<_> = (0..classes).map(add).collect();
+        let (grid_identity, grid_disk) = (w.asker("grid"), Disk::default());
+        let devices = classes.iter().map(|class| w.device(class)).collect();
+        let grid = w.querier_on(&grid_disk, &grid_identity);
+        Self { w, classes, devices, grid, grid_identity, grid_disk }
+    }
+
+    pub fn start(&mut self, kind: Kind, mode: Mode) -> ExchangeId {
+        self.grid.start(&self.w.relay, options(kind, mode)).unwrap()
+    }
+
+    /// Runs an exchange until the querier and every device have its key.
+    pub fn agree(&mut self, kind: Kind, mode: Mode) -> ExchangeId {
+        let id = self.start(kind, mode);
+        eventually(|| {
+            self.sync_all();
+            self.grid.finish(&self.w.relay, id).unwrap().phase == Phase::Ready
+        });
+        self.sync_all();
+        id
+    }
+
+    /// Both keys, as a query needs.
+    pub fn agree_both(&mut self) -> [ExchangeId; 2] {
+        [Kind::Querier, Kind::Device].map(|kind| self.agree(kind, Mode::Adaptive))
+    }
+
+    #[track_caller]
+    pub fn sync_all(&mut self) {
+        for device in &mut self.devices {
+            self.w.sync(device);
+        }
+    }
+
+    pub fn rekey(&mut self, id: ExchangeId) -> u32 {
+        self.grid.rekey(&self.w.relay, id, &[]).unwrap().epoch
+    }
+
+    /// The epoch and fingerprint of the current key of `kind`, on which all must agree.
+    #[track_caller]
+    pub fn common(&self, kind: Kind) -> (u32, Fingerprint) {
+        let key = current(&self.devices[0], kind).unwrap();
+        self.devices.iter().for_each(|device| assert_eq!(current(device, kind), Some(key)));
+        assert_eq!(current(&self.grid, kind), (kind == Kind::Querier).then_some(key));
+        key
+    }
+
+    /// Gives each device a group of its own, so that a double count shows as a 2.
+    pub fn fill(&mut self) {
+        self.devices.iter_mut().enumerate().for_each(|(i, device)| fill(device, i));
+    }
+
+    pub fn submit(&mut self, sql: &str, size: usize) -> QueryId {
+        self.grid.submit(&self.w.relay, sql, sized(size)).unwrap()
+    }
+
+    /// Lets devices visit until the query is over.
+    pub fn result(&mut self, id: QueryId) -> Release {
+        let mut release = None;
+        eventually(|| {
+            self.sync_all();
+            release = done(self.grid.result(&self.w.relay, id).unwrap());
+            release.is_some()
+        });
+        release.unwrap()
+    }
+
+    pub fn ask(&mut self, sql: &str) -> Release {
+        let id = self.submit(sql, self.devices.len());
+        self.result(id)
+    }
+}
+
+pub const COUNT_EACH: &str = "SELECT meter, COUNT(*) FROM readings GROUP BY 1 ORDER BY 1";
+
+pub fn fill(device: &mut Device, meter: usize) {
+    import(device, &format!("meter,kwh\n{meter},1.5\n"), Existing::Skip).unwrap();
+}
+
+pub fn import(device: &mut Device, csv: &str, existing: Existing) -> Result<(u64, u64)> {
+    let sheet = fleetkey::import::read(csv.as_bytes(), &Default::default()).unwrap();
+    let imported = device.import("readings", &sheet.columns, &sheet.rows, existing)?;
+    Ok((imported.added, imported.skipped))
+}
+
+/// The meters in a result of [`COUNT_EACH`], none of which may be counted twice.
+#[track_caller]
+pub fn counted(release: &Release) -> Vec<i64> {
+    let once = |row: &Vec<Value>| match row[..] {
+        [Value::Integer(meter), Value::Integer(1)] => meter,
+        _ => panic!("miscounted: {row:?}"),
+    };
+    rows(release).iter().map(once).collect()
+}
+
+#[track_caller]
+pub fn rows(release: &Release) -> &[Vec<Value>] {
+    match &release.outcome {
+        Outcome::Table { table, .. } => &table.rows,
+        other => panic!("no table: {other:?}"),
+    }
+}
+
+#[track_caller]
+pub fn assert_failed(release: &Release, words: &str) {
+    let outcome = &release.outcome;
+    assert!(matches!(outcome, Outcome::Failed { reason } if reason.contains(words)), "{outcome:?}");
+}
+
+pub fn done(state: QueryState) -> Option<Release> {
+    if let QueryState::Done(release) = state { Some(release) } else { None }
+}
+
+pub fn sized(size: usize) -> QueryOptions {
+    let mut options = QueryOptions::default();
+    (options.size, options.answer_size) = (Some(size as u64), 512);
+    options
+}
+
+pub fn options(kind: Kind, mode: Mode) -> ExchangeOptions {
+    let mut options = ExchangeOptions::default();
+    (options.kind, options.mode) = (kind, mode);
+    options
+}
+
+pub fn grants(allow: &[&str], min_group: u32) -> Grants {
+    let mut grants = Grants::default();
+    grants.allow = allow.iter().map(|grant| grant.parse().unwrap()).collect();
+    grants.min_group = min_group;
+    grants
+}
+
+pub fn name(text: &str) -> Name {
+    text.parse().unwrap()
+}
+
+pub fn keys() -> Keys {
+    Keys::generate(Algorithm::Ed25519).unwrap()
+}
+
+pub fn current(home: &Home, kind: Kind) -> Option<(u32, Fingerprint)> {
+    let key = home.keys().unwrap().into_iter().find(|key| key.kind == kind && key.current);
+    key.map(|key| (key.epoch, key.fingerprint))
+}
+
+pub fn seal(home: &Home, content: &[u8]) -> Vec<u8> {
+    let mut sealed = Vec::new();
+    home.current_key(None).unwrap().seal(content, &mut sealed).unwrap();
+    sealed
+}
+
+pub fn open(home: &mut Home, sealed: &[u8], relay: Option<&Relay>) -> Result<Vec<u8>> {
+    let mut content = Vec::new();
+    home.unlock(SealedFile::read(sealed)?, relay)?.copy_to(&mut content)?;
+    Ok(content)
+}
+
+/// Leases run on the system's clock, so some things take a few tries.
+#[track_caller]
+pub fn eventually(mut attempt: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !attempt() {
+        assert!(start.elapsed() < Duration::from_secs(30), "it never came about");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn lost() -> io::Error {
+    io::ErrorKind::ConnectionReset.into()
+}
+
+pub fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len()).any(|window| window == part)
+}
+
+pub fn read_folder(path: &std::path::Path) -> Files {
+    let read = |entry: io::Result<fs::DirEntry>| {
+        let entry = entry.unwrap();
+        (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
+    };
+    fs::read_dir(path).unwrap().map(read).collect()
+}
