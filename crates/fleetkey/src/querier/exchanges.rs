@@ -221,7 +221,12 @@ impl Querier {
     }
 
     /// Takes the querier's turns in the newest epoch, and reports where that leaves it.
-    fn settle(&mut self, relay: &Relay, exchange: &Exchange, made: Progress) -> Result<Progress> {
+    fn settle(
+        &mut self,
+        relay: &Relay,
+        exchange: &Exchange,
+        mut made: Progress,
+    ) -> Result<Progress> {
         let (id, own) = (exchange.id(), self.home.party.id());
         let mut status = relay.exchange_status(id)?;
         // A nonce, a confirmation, and then the key.
@@ -234,9 +239,17 @@ impl Querier {
             } else {
                 Round::Idle
             };
-            match self.home.follow(relay, exchange.clone(), status.epoch, round, self.home.now())? {
-                Reached::Contributed => status = relay.exchange_status(id)?,
-                _ => break,
+            let now = self.home.now();
+            match self.home.follow(relay, exchange.clone(), status.epoch, round, now) {
+                Ok(Reached::Contributed) => status = relay.exchange_status(id)?,
+                Ok(_) => break,
+                // A header whose leader has lapsed or been revoked is the devices' to replace.
+                Err(error @ Error::Protocol(_)) if exchange.terms().kind == Kind::Device => {
+                    self.findings.note::<()>(Err(error))?;
+                    made.phase = Phase::AwaitingLeader;
+                    break;
+                }
+                Err(error) => return Err(error),
             }
         }
         let signed = self.home.state.querier.signed_epoch(id);

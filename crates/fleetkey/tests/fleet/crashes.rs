@@ -102,6 +102,21 @@ fn a_visit_survives_a_fault_at_each_write() {
 }
 
 #[test]
+fn nothing_is_signed_for_a_header_that_is_not_stored() {
+    let mut cast = Cast::new(1);
+    let id = cast.start(Kind::Querier, Mode::Confirmed);
+    cast.sync_all();
+    cast.grid.finish(&cast.w.relay, id).unwrap();
+    let (disk, (relay, heard)) = (Disk::default(), cast.w.tapped());
+    let mut device = cast.w.device_on(&disk, &cast.classes[0]);
+    disk.fail_after(0, Fault::Killed);
+    assert_fails!(device.sync(&relay), Error::Io { .. });
+    assert!(heard.lock().unwrap().iter().all(|one| one.method == "GET"));
+    disk.mend();
+    assert_eq!(cast.w.sync(&mut device).confirmations, 2);
+}
+
+#[test]
 fn a_revocation_that_cannot_be_stored_still_stops_sealing() {
     let mut cast = Cast::new(2);
     let id = cast.agree(Kind::Querier, Mode::Adaptive);
@@ -149,9 +164,10 @@ fn a_rekey_survives_a_fault_at_each_write() {
 #[test]
 fn whatever_message_is_lost_a_querier_s_retry_takes_effect_once() {
     type Call = dyn Fn(&mut Querier, &Relay) -> Result<()>;
+    type Count = fn(&Board) -> usize;
     let mut cast = Cast::new(1);
     let [id, _] = cast.agree_both();
-    let calls: [(&Call, fn(&Board) -> usize); 3] = [
+    let calls: [(&Call, Count); 3] = [
         (&move |grid, relay| grid.rekey(relay, id, &[]).map(drop), |board| {
             board.exchanges[0].epoch as usize
         }),

@@ -33,7 +33,8 @@ fn near(valid: &[u8], cases: u32, check: impl Fn(&[u8])) {
 
 /// What a decoder accepts, it writes in a form that it reads as the same.
 fn stable(pem: &[u8]) {
-    let recoders: [fn(&[u8]) -> Result<String>; 4] = [
+    type Recode = fn(&[u8]) -> Result<String>;
+    let recoders: [Recode; 4] = [
         |pem| Ok(Identity::from_pem(pem)?.to_pem()?.to_string()),
         |pem| Ok(Keys::from_pem(pem)?.to_pem()?.to_string()),
         |pem| Ok(Enrolment::from_pem(pem)?.to_pem()),

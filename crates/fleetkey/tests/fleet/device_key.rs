@@ -156,6 +156,7 @@ fn a_leader_builds_only_on_a_high_epoch_that_is_proven() {
     Insider::new(&cast.w, &cast.classes[1]).lead(&cast.w, id, 500);
     cast.w.revoke("c1");
     cast.devices.pop();
+    assert_eq!(cast.grid.finish(&cast.w.relay, id).unwrap().phase, Phase::AwaitingLeader);
     assert_eq!(settle(&mut cast, id, 500), 501);
 }
 
@@ -182,7 +183,7 @@ fn a_class_that_is_left_out_neither_leads_nor_gets_a_slot() {
     // The querier asks without having seen the header of the newest epoch.
     out.lead(&cast.w, id, 2);
     let garbled = cast.w.editing("/epochs/2", |delivery: &mut Delivery| delivery.leader = None);
-    let _ = cast.grid.rekey(&garbled, id, &[name("c1")]);
+    cast.grid.rekey(&garbled, id, &[name("c1")]).unwrap();
     assert_eq!(cast.w.sync(&mut cast.devices[1]).led, 0);
     assert_eq!(cast.w.sync(&mut cast.devices[0]).led, 1);
     assert_eq!(out.delivery(&cast.w, id, 3).slot, None);

@@ -7,6 +7,7 @@
 #[macro_use]
 mod world;
 mod by_hand;
+mod cast;
 mod disk;
 
 mod client;

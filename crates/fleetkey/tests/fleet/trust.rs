@@ -5,6 +5,7 @@ use fleetkey_core::api::Publication;
 use fleetkey_core::trust::Credential;
 
 use crate::by_hand::{Insider, party};
+use crate::disk::Fault;
 use crate::world::*;
 
 #[test]
@@ -109,11 +110,36 @@ fn a_rollover_voids_the_serials_that_a_thief_ran_up() {
     cast.rekey(id);
     cast.sync_all();
 
+    // The querier fails to store the news at first, and must then take it in afresh.
     cast.w.authority.roll_over(&keys()).unwrap();
     cast.w.publish();
+    cast.grid_disk.fail_after(0, Fault::Full);
+    assert_fails!(cast.grid.refresh(&cast.w.relay), Error::Io { .. });
     cast.rekey(id);
     cast.sync_all();
     assert_eq!(cast.common(Kind::Querier).0, 3);
+}
+
+#[test]
+fn keys_made_under_a_thief_s_list_do_not_outrank_new_ones() {
+    let mut cast = Cast::new(1);
+    let ids = cast.agree_both();
+    let mut stolen = Authority::open(cast.w.authority_disk.backup()).unwrap();
+    for straw in [name("x"), name("y"), name("z")] {
+        stolen.add(Terms::querier(straw.clone(), Grants::default())).unwrap();
+        stolen.revoke(&straw).unwrap();
+    }
+    stolen.publish(&cast.w.relay).unwrap();
+    ids.iter().for_each(|id| _ = cast.rekey(*id));
+    cast.sync_all();
+
+    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.publish();
+    let fresh = cast.start(Kind::Querier, Mode::Wrapped);
+    cast.grid.finish(&cast.w.relay, fresh).unwrap();
+    cast.rekey(ids[1]);
+    cast.devices[0].sync(&cast.w.relay).unwrap();
+    assert_eq!((cast.common(Kind::Querier).0, cast.common(Kind::Device).0), (1, 3));
 }
 
 #[test]
