@@ -1,0 +1,1 @@
+/* The interrupts that cortex-m-rt should give default handlers: none. */
