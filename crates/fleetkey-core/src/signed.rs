@@ -1,6 +1,8 @@
 //! Signed messages: COSE_Sign1 (RFC 9052) around a versioned CBOR payload.
 
-use alloc::vec::Vec;
+#[allow(unused_imports, reason = "the derive for a tag needs it if any crate enables minicbor/std")]
+use alloc::format;
+use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, marker::PhantomData, ops::Deref};
 
 use minicbor::bytes::{ByteArray, ByteSlice};
@@ -42,7 +44,8 @@ pub struct Certified<T> {
 /// A `T` whose signature has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Verified<T> {
-    inner: T,
+    /// Boxed, since each move of a large value costs a small device its size in stack.
+    inner: Box<T>,
     digest: Digest,
 }
 
@@ -66,7 +69,7 @@ impl<T: Message> Signed<T> {
         holder: &dyn KeyHolder,
     ) -> Result<Self> {
         let payload = wire::encode(&(VERSION, fleet_hint(fleet), content));
-        let signature = key.sign(holder, &to_be_signed::<T>(fleet, key, &payload))?;
+        let signature = key.sign(holder, &to_be_signed(T::LABEL, fleet, key, &payload))?;
         let bytes = wire::encode(&Sign1 {
             protected: protected_header(key),
             unprotected: NoFields {},
@@ -79,23 +82,10 @@ impl<T: Message> Signed<T> {
 
     /// Checks the signature, and only then decodes the content.
     pub(crate) fn verify(&self, fleet: &FleetId, key: &PublicKey) -> Result<Verified<T>> {
-        let what = T::NAME;
-        at_most(what, self.0.len(), T::MAX_BYTES)?;
-        let Sign1 { protected, payload, signature, .. } = wire::decode_exact(&self.0, what)?;
-
-        wire::check_version(payload, what)?;
-        let mut head = Decoder::new(payload);
-        let hint = head.array().and_then(|_| head.u32()).and_then(|_| head.bytes());
-        let hint = hint.or(Err(Error::Malformed { what }))?;
-        require(*hint == fleet_hint(fleet)[..], Error::WrongFleet { what })?;
-
-        let authentic = protected == protected_header(key)
-            && key.verifies(&to_be_signed::<T>(fleet, key, payload), &signature);
-        require(authentic, Error::BadSignature { what })?;
-
-        let (_, _, content): (u32, &ByteSlice, T) = wire::decode_exact(payload, what)?;
+        at_most(T::NAME, self.0.len(), T::MAX_BYTES)?;
+        let payload = authenticate(&self.0, T::LABEL, T::NAME, fleet, key)?;
         Ok(Verified {
-            inner: content,
+            inner: content(payload)?,
             digest: kdf::hash(T::LABEL, fleet, &[payload, key.as_bytes()]),
         })
     }
@@ -115,6 +105,36 @@ impl<T> Deref for Verified<T> {
     fn deref(&self) -> &T {
         &self.inner
     }
+}
+
+/// The payload of `signed`, if `key` signed it. It is not generic, so firmware holds one copy.
+#[inline(never)]
+fn authenticate<'a>(
+    signed: &'a [u8],
+    label: Label,
+    what: &'static str,
+    fleet: &FleetId,
+    key: &PublicKey,
+) -> Result<&'a [u8]> {
+    let Sign1 { protected, payload, signature, .. } = wire::decode_exact(signed, what)?;
+
+    wire::check_version(payload, what)?;
+    let mut head = Decoder::new(payload);
+    let hint = head.array().and_then(|_| head.u32()).and_then(|_| head.bytes());
+    let hint = hint.or(Err(Error::Malformed { what }))?;
+    require(*hint == fleet_hint(fleet)[..], Error::WrongFleet { what })?;
+
+    let authentic = protected == protected_header(key)
+        && key.verifies(&to_be_signed(label, fleet, key, payload), &signature);
+    require(authentic, Error::BadSignature { what })?;
+    Ok(payload)
+}
+
+/// Out of line, so that decoding and the curve arithmetic are never on the stack together.
+#[inline(never)]
+fn content<T: Message>(payload: &[u8]) -> Result<Box<T>> {
+    let (_, _, content): (u32, &ByteSlice, T) = wire::decode_exact(payload, T::NAME)?;
+    Ok(Box::new(content))
 }
 
 #[derive(Encode, Decode)]
@@ -143,8 +163,8 @@ fn protected_header(key: &PublicKey) -> &'static [u8] {
 }
 
 /// COSE's `Sig_structure`, with the label and the fleet's id as external data.
-fn to_be_signed<T: Message>(fleet: &FleetId, key: &PublicKey, payload: &[u8]) -> Vec<u8> {
-    let external = kdf::frame(T::LABEL, fleet, &[]);
+fn to_be_signed(label: Label, fleet: &FleetId, key: &PublicKey, payload: &[u8]) -> Vec<u8> {
+    let external = kdf::frame(label, fleet, &[]);
     let [protected, external, payload] =
         [protected_header(key), &external, payload].map(<&ByteSlice>::from);
     wire::encode(&("Signature1", protected, external, payload))
