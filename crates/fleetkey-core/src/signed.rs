@@ -1,6 +1,9 @@
 //! Signed messages: COSE_Sign1 (RFC 9052) around a versioned CBOR payload.
 
-#[allow(unused_imports, reason = "the derive for a tag needs it if any crate enables minicbor/std")]
+#[allow(
+    unused_imports,
+    reason = "the derive for a tag needs it if any crate enables minicbor/std"
+)]
 use alloc::format;
 use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, marker::PhantomData, ops::Deref};

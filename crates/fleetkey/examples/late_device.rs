@@ -1,4 +1,4 @@
-// A device that was never online during the exchange opens a file sealed under its key.
+//! A device that was never online during the exchange opens a file sealed under its key.
 
 use fleetkey::authority::Terms;
 use fleetkey::storage::InMemory;

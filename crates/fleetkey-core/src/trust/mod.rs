@@ -23,7 +23,10 @@ use crate::{AsOf, FleetId, KeyId, Message, PublicKey, Signed, Verified, limits};
 pub struct Trust {
     fleet: Fleet,
     authority: PublicKey,
+    /// The key before `authority`, kept to tell a stale message from a forged one.
     retired: Option<PublicKey>,
+    /// Every key before `authority`.
+    former: Vec<KeyId>,
     revocations: Revocations,
     bulletin: Bulletin,
 }
@@ -54,6 +57,7 @@ impl Trust {
         Self {
             authority: fleet.founding_key().clone(),
             retired: None,
+            former: Vec::new(),
             revocations: Revocations::default(),
             bulletin: Bulletin::default(),
             fleet,
@@ -73,6 +77,7 @@ impl Trust {
                 rollover.generation == next.generation() + 1,
                 Error::Replayed { what: "rollover" },
             )?;
+            next.former.push(next.authority.id(&self.fleet.id()));
             next.retired = Some(core::mem::replace(&mut next.authority, rollover.key.clone()));
             next.bulletin.rollovers.push(signed.clone());
         }
@@ -136,6 +141,11 @@ impl Trust {
     /// The authority's current key.
     pub fn authority(&self) -> &PublicKey {
         &self.authority
+    }
+
+    /// Whether `key` is the authority's, or once was.
+    pub fn is_or_was_authority(&self, key: &PublicKey) -> bool {
+        *key == self.authority || self.former.contains(&key.id(&self.fleet.id()))
     }
 
     /// How many times the authority has changed its key.

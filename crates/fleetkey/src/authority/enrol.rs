@@ -107,6 +107,10 @@ impl Authority {
             let (name, id) = (&terms.name, applicant.key().id(&self.fleet().id()));
             let fault = if self.trust.revocations().contains(&id) {
                 format!("the key offered for {name} is revoked, under any name; make a new one")
+            } else if self.trust.is_or_was_authority(applicant.key()) {
+                format!(
+                    "the key offered for {name} is the authority's own, or was; give it another key or token label"
+                )
             } else if applicant.name() != name {
                 format!(
                     "the request asks for the name {}, not {name}; check that it is the right file",

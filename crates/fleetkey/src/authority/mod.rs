@@ -187,12 +187,19 @@ impl Authority {
             Some(pem) => Keys::from_pem(&Zeroizing::new(pem))?,
             None => keys.clone(),
         };
-        if keys.public_key() == self.trust.authority() {
+        let successor = keys.party(self.fleet());
+        // An easy slip with tokens, where a label that is in use picks an existing key.
+        if self.trust.is_or_was_authority(keys.public_key()) {
             return Err(Error::Invalid(
-                "that is the authority's current key; give a new one".into(),
+                "that is the authority's current key, or an earlier one; give a new one".into(),
             ));
         }
-        let successor = keys.party(self.fleet());
+        if let Some(entry) = self.registry.entries.iter().find(|entry| entry.id == successor.id()) {
+            return Err(Error::Invalid(format!(
+                "that key was enrolled as {}; give a new one",
+                entry.name
+            )));
+        }
         let mut next = self.registry.clone();
         let serial = next.next_serial(self.clock.now());
         next.bulletin

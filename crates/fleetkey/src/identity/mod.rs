@@ -176,13 +176,6 @@ impl Enrolment {
 
     pub(crate) fn verify(papers: Papers, trust: Trust) -> Result<Self> {
         let credential = trust.credential(&papers.credential)?;
-        // An easy slip with tokens, where one label too few makes one key serve twice.
-        if credential.key == *trust.authority() {
-            return Err(Error::Invalid(format!(
-                "the key offered for {} is the authority's own; give it another key or token label",
-                credential.name
-            )));
-        }
         let installation =
             papers.installation.as_ref().map(|signed| Installation::verify(&trust, signed));
         Ok(Self { credential, installation: installation.transpose()?, papers, trust })

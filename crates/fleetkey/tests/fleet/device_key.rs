@@ -1,5 +1,6 @@
 //! The key that devices make among themselves.
 
+use std::collections::BTreeSet;
 use std::sync::Barrier;
 
 use fleetkey_core::api::{Board, Delivery, ExchangeStatus, Lead, Page};
@@ -7,6 +8,7 @@ use fleetkey_core::exchange::{self, Bid, Broadcast, Candidate, Rekey};
 use fleetkey_core::{LeaseId, Signed};
 
 use crate::by_hand::Insider;
+use crate::storage::derive;
 use crate::world::*;
 
 fn status(w: &World, id: ExchangeId) -> ExchangeStatus {
@@ -131,6 +133,13 @@ fn a_querier_cannot_get_a_slot_lead_or_open() {
     cast.grid.refresh(&cast.w.relay).unwrap();
     assert!(cast.grid.keys().unwrap().is_empty());
     assert_fails!(cast.devices[0].current_key(None), Error::NoKey { .. });
+
+    // Nor is the key anywhere in the relay's files.
+    let fingerprint = cast.devices[0].keys().unwrap()[0].fingerprint.0;
+    let database = cast.w.database();
+    let runs: BTreeSet<_> = database.values().flat_map(|file| file.array_windows()).collect();
+    assert!(runs.len() > 2000);
+    assert!(runs.into_iter().all(|run| derive(&cast.w, *run, "fingerprint")[..16] != fingerprint));
 }
 
 #[test]

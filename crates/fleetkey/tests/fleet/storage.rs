@@ -28,7 +28,7 @@ fn content(files: Files) -> Result<(Vec<Fingerprint>, Vec<Vec<Value>>)> {
 }
 
 /// The protocol's derivation, by hand: HKDF with no salt, for one block.
-fn derive(w: &World, secret: [u8; 32], label: &str) -> [u8; 32] {
+pub fn derive(w: &World, secret: [u8; 32], label: &str) -> [u8; 32] {
     let hmac = |key, message: &[u8]| {
         let holder = SoftKey::new(Algorithm::Ed25519, &Secret::new([1; 32]), Secret::new(key));
         *holder.unwrap().mac(message).unwrap().expose_secret()

@@ -187,3 +187,20 @@ fn key_files_load_however_an_editor_saved_them_and_are_never_quoted() {
     }
     assert!(lines.iter().all(|line| !shown.contains(&line[line.len() - 16..])));
 }
+
+#[test]
+fn no_key_serves_both_the_authority_and_a_member() {
+    let (founding, second) = (keys(), keys());
+    let mut authority = Authority::init(Disk::default(), &founding, Suite::X25519, false).unwrap();
+    let class = authority.add(Terms::class(name("a"))).unwrap();
+    let class = Keys::from_pem(class.to_pem().unwrap().as_bytes()).unwrap();
+    authority.roll_over(&second).unwrap();
+
+    assert_fails!(authority.roll_over(&class), Error::Invalid(why) if why.contains("enrolled as a"));
+    for own in [founding, second] {
+        assert_fails!(authority.roll_over(&own), Error::Invalid(why) if why.contains("current key"));
+        let request = Application::new(authority.fleet(), &own, name("b")).unwrap();
+        let enrolled = authority.enrol(&request, &Terms::class(name("b")), Ok);
+        assert_fails!(enrolled, Error::Invalid(why) if why.contains("the authority's own"));
+    }
+}
