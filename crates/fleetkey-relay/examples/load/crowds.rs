@@ -12,7 +12,7 @@ use fleetkey_core::keys::Kind;
 
 use crate::process::{MEMORY_CAP, Process};
 use crate::rates::wrapped_exchange;
-use crate::support::cast::{Actor, Cast, fingerprint, path, put_epoch};
+use crate::support::cast::{Actor, Cast, fingerprint, path, plausible, put_epoch};
 use crate::support::client::{Client, Request, Response};
 use crate::support::store::Store;
 
@@ -69,7 +69,8 @@ pub fn flood(store: fn() -> Store) -> bool {
         ("oversized", publish(vec![0; 32 << 20])),
         ("deeply nested", publish(vec![0x81; 8 << 20])),
         ("millions of items", publish(empty_items)),
-        ("unsigned", unsigned),
+        ("unsigned share", unsigned),
+        ("unsigned publication", plausible(8 << 20)),
         (
             "unsigned broadcast",
             Request::new("PUT", path(&exchange, "/epochs/1"), vec![0; 32 << 20]),
@@ -81,7 +82,7 @@ pub fn flood(store: fn() -> Store) -> bool {
         let refusals = kinds.each_ref().map(|(_, request)| {
             [(); 4].map(|()| scope.spawn(move || pester(client, request, end)))
         });
-        let slow = scope.spawn(|| stall(client, &publish(vec![0; 8 << 20])));
+        let slow = scope.spawn(|| stall(client, &plausible(8 << 20)));
         sleep(Duration::from_secs(1));
 
         let started = Instant::now();

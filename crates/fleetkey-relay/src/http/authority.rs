@@ -11,10 +11,11 @@ use super::admit::Judge;
 use super::call::Call;
 use super::reply::{self, Reply};
 use super::upload::{SLACK, decode};
-use crate::net::Sender;
 use crate::problem::{Problem, Result};
 use crate::store::credentials::{self, Enrolment};
 
+const WHAT: &str = "publication";
+const PUBLICATION_ITEMS: usize = ROLLOVERS + PAGE_ENTRIES + SLACK;
 const PUBLICATION_BYTES: usize =
     KEY_LIST_BYTES + ROLLOVERS * MESSAGE_BYTES + PAGE_ENTRIES * CREDENTIAL_BYTES;
 
@@ -23,11 +24,10 @@ pub async fn bulletin(call: Call<'_>) -> Result<Reply> {
 }
 
 pub async fn publish(mut call: Call<'_>) -> Result<Reply> {
-    let body = call.body.all(PUBLICATION_BYTES, Sender::Stranger).await?;
+    let body = call.body.document(PUBLICATION_BYTES, WHAT, PUBLICATION_ITEMS).await?;
     let held = Judge::new(call.relay).await?.trust;
     let checked = call.relay.compute(move || {
-        let publication: Publication =
-            decode(&body, "publication", ROLLOVERS + PAGE_ENTRIES + SLACK)?;
+        let publication: Publication = decode(&body, WHAT, PUBLICATION_ITEMS)?;
         if publication.credentials.len() > PAGE_ENTRIES {
             return Err(Problem::too_large(format!("send {PAGE_ENTRIES} credentials at a time")));
         }

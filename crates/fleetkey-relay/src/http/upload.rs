@@ -14,6 +14,7 @@ use crate::relay::Relay;
 
 /// Room for CBOR's framing, and for fields that a later version adds.
 pub const SLACK: usize = 256;
+const FIRST_LOOK: usize = 4 << 10;
 
 pub struct Upload<'a> {
     relay: &'a Relay,
@@ -33,8 +34,22 @@ impl<'a> Upload<'a> {
         Certified<T>: Wire,
     {
         let limit = limits::CREDENTIAL_BYTES + T::MAX_BYTES + SLACK;
-        let bytes = self.all(limit, Sender::Stranger).await?;
+        let bytes = self.document(limit, T::NAME, SLACK).await?;
         Ok((decode(&bytes, T::NAME, SLACK)?, bytes))
+    }
+
+    /// A stranger's CBOR, for [`decode`]. If its first bytes rule it out, the rest is not read.
+    pub async fn document(
+        &mut self,
+        limit: usize,
+        what: &'static str,
+        items: usize,
+    ) -> Result<Held> {
+        let mut held = self.relay.budget.empty();
+        self.fill(&mut held, FIRST_LOOK, limit, Sender::Stranger).await?;
+        count_items(&held, what, items)?;
+        self.fill(&mut held, usize::MAX, limit, Sender::Stranger).await?;
+        Ok(held)
     }
 
     pub async fn all(&mut self, limit: usize, from: Sender) -> Result<Held> {
@@ -100,6 +115,12 @@ impl<'a> Upload<'a> {
 /// An item can take one byte to send and dozens to hold, so the items are counted first. That
 /// bounds nesting too.
 pub fn decode<T: Wire>(bytes: &[u8], what: &'static str, items: usize) -> Result<T> {
+    count_items(bytes, what, items)?;
+    Ok(T::from_cbor(bytes, what)?)
+}
+
+/// `bytes` may stop anywhere.
+fn count_items(bytes: &[u8], what: &'static str, items: usize) -> Result<()> {
     let mut decoder = Decoder::new(bytes);
     for _ in 0..=items {
         let step = decoder.datatype().and_then(|kind| match kind {
@@ -115,7 +136,7 @@ pub fn decode<T: Wire>(bytes: &[u8], what: &'static str, items: usize) -> Result
         });
         match step {
             Ok(()) => {}
-            Err(end) if end.is_end_of_input() => return Ok(T::from_cbor(bytes, what)?),
+            Err(end) if end.is_end_of_input() => return Ok(()),
             Err(_) => return Err(Error::Malformed { what }.into()),
         }
     }

@@ -9,7 +9,7 @@ use fleetkey_core::exchange::{Broadcast, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::limits::{DOCUMENT_BYTES, PARCEL_BYTES};
 
-use crate::support::cast::{ANSWER_BYTES, put_epoch};
+use crate::support::cast::{ANSWER_BYTES, plausible, put_epoch};
 use crate::support::client::{Request, Response};
 use crate::support::store::Store;
 use crate::world::{World, eventually};
@@ -66,6 +66,7 @@ fn a_body_is_refused_before_it_is_sent() {
     };
     assert_eq!(promise(&classes[0].share(&exchange), 32 << 10, &[]), "413 too-large");
     assert_eq!(promise(&world.cast.publish([]), 32 << 20, &[]), "413 too-large");
+    assert_eq!(promise(&world.cast.publish([]), 8 << 20, &[0x81; 8 << 10]), "413 too-large");
     let result = query.upload("PUT", "/result", Vec::new());
     assert_eq!(promise(&result, PARCEL_BYTES + 1, &[]), "413 too-large");
     let bare = Request { headers: String::new(), ..result };
@@ -99,13 +100,12 @@ fn a_chunked_body_and_headers_have_limits_too() {
 fn strangers_cannot_use_up_the_memory_for_bodies() {
     let world = World::with(Store::sqlite(), |config| config.limits.body_memory = 4 << 20);
     let query = world.cast.ask(&world.grid, None, 1 << 20);
-    let junk = Request::new("POST", "/v1/authority", vec![0; 2 << 20]);
+    let junk = plausible(2 << 20);
     let mut hog = world.relay.connect();
     hog.write_all(&junk.bytes()[..2 << 20]).unwrap();
     eventually(|| world.relay.metric("fleetkey_body_bytes") == 2 << 20);
 
-    let more = Request { body: vec![0; 64 << 10], ..junk };
-    assert_eq!(world.relay.send(&more).problem(), "503 unavailable");
+    assert_eq!(world.relay.send(&plausible(64 << 10)).problem(), "503 unavailable");
     world.ok(&query.submit);
     world.ok(&query.answer(1, 1 << 20));
     drop(hog);
@@ -125,7 +125,7 @@ fn a_batch_that_finds_no_memory_is_not_leased() {
 fn slow_senders_are_cut_off() {
     let world =
         World::with(Store::sqlite(), |config| config.limits.patience = Duration::from_millis(500));
-    let request = Request::new("POST", "/v1/authority", vec![0; 100_000]);
+    let request = plausible(100_000);
     let (mut idle, mut in_headers) = (world.relay.connect(), world.relay.connect());
     in_headers.write_all(&request.bytes()[..20]).unwrap();
 

@@ -278,6 +278,13 @@ pub fn put_epoch(exchange: &Exchange, number: u32, broadcast: &Broadcast) -> Req
     Request::new("PUT", path(exchange, &format!("/epochs/{number}")), broadcast.to_cbor())
 }
 
+/// An unsigned publication that cannot be ruled out before its last byte: one long byte string.
+pub fn plausible(size: u32) -> Request {
+    let mut body = [&[0x5a][..], &(size - 5).to_be_bytes()].concat();
+    body.resize(size as usize, 0);
+    Request::new("POST", "/v1/authority", body)
+}
+
 pub fn candidates(relay: &Client, exchange: &Exchange) -> Vec<Candidate> {
     let (mut all, mut query) = (Vec::new(), String::new());
     loop {
