@@ -3,6 +3,7 @@
 #![allow(deprecated, reason = "X25519 is the like of fleetkey's default suite, and age's fastest")]
 
 use std::io::{Read, Write};
+use std::time::Instant;
 
 use age::x25519::{Identity, Recipient};
 use age::{Decryptor, Encryptor};
@@ -25,22 +26,27 @@ pub fn run(stage: &Stage) -> Result<Row> {
     let recipients: Vec<_> = identities.iter().map(Identity::to_public).collect();
     let middle = identities.get(count / 2).context("there are no recipients")?;
     let file = encrypt(&recipients)?;
-    ensure!(decrypt(&file, middle)? == KEY, "age gave another key");
+    ensure!(decrypt(Decryptor::new_buffered(&file[..])?, middle)? == KEY, "age gave another key");
 
-    let [leader, sender, device, recipient] = pace.interleave([
-        &mut timed(|| ours.leader()),
-        &mut timed(|| encrypt(&recipients)),
+    let [leader, sender] =
+        pace.interleave([&mut timed(|| ours.leader()), &mut timed(|| encrypt(&recipients))])?;
+    let [device, recipient, trials] = stage.sizes.long.interleave([
         &mut timed(|| ours.device()),
-        &mut timed(|| decrypt(&file, middle)),
+        &mut timed(|| decrypt(Decryptor::new_buffered(&file[..])?, middle)),
+        &mut |_| {
+            let (parsed, start) = (Decryptor::new_buffered(&file[..])?, Instant::now());
+            decrypt(parsed, middle).map(|_| start.elapsed().as_secs_f64())
+        },
     ])?;
     let lines = vec![
         Line::gain("the sender", Seconds, leader, ("age", sender)).target(Target::Above(1.0)),
         Line::gain("the middle recipient", Seconds, device, ("age", recipient))
             .target(Target::AtLeast(500.0)),
+        Line::gain("the middle recipient", Seconds, device, ("age, header parsed", trials)),
     ];
-    Ok(Row::new(Name::Wrapped, format!("wrapped mode, {} classes", commas(count)), lines).note(
-        "age uses one core and checks no signature. fleetkey's sender checks every credential.",
-    ))
+    Ok(Row::new(Name::Wrapped, format!("wrapped mode, {} classes", commas(count)), lines)
+        .note("age uses one core and checks no signature. fleetkey checks every credential.")
+        .note("age parses its header again at each line. The last figure leaves parsing out."))
 }
 
 fn encrypt(recipients: &[Recipient]) -> Result<Vec<u8>> {
@@ -50,8 +56,8 @@ fn encrypt(recipients: &[Recipient]) -> Result<Vec<u8>> {
     Ok(writer.finish()?)
 }
 
-fn decrypt(file: &[u8], identity: &Identity) -> Result<Vec<u8>> {
+fn decrypt(file: Decryptor<&[u8]>, identity: &Identity) -> Result<Vec<u8>> {
     let mut key = Vec::new();
-    Decryptor::new_buffered(file)?.decrypt([identity as _].into_iter())?.read_to_end(&mut key)?;
+    file.decrypt([identity as _].into_iter())?.read_to_end(&mut key)?;
     Ok(key)
 }
