@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -16,7 +17,10 @@ use crate::support::cast::{Actor, Cast, fingerprint, path, plausible, put_epoch}
 use crate::support::client::{Client, Request, Response};
 use crate::support::store::Store;
 
-const FLOOD: Duration = Duration::from_secs(8);
+/// The flood lasts until the exchange beside it is done, or this long.
+const LONGEST_FLOOD: Duration = Duration::from_secs(60);
+/// It can be refused only once all 8 MiB are in, so its time is reported and has no target.
+const READ_IN_FULL: &str = "well-formed unsigned 8 MiB";
 
 pub fn waiters(store: fn() -> Store) -> bool {
     const DEVICES: usize = 10_000;
@@ -70,17 +74,18 @@ pub fn flood(store: fn() -> Store) -> bool {
         ("deeply nested", publish(vec![0x81; 8 << 20])),
         ("millions of items", publish(empty_items)),
         ("unsigned share", unsigned),
-        ("unsigned publication", plausible(8 << 20)),
+        (READ_IN_FULL, plausible(8 << 20)),
         (
             "unsigned broadcast",
             Request::new("PUT", path(&exchange, "/epochs/1"), vec![0; 32 << 20]),
         ),
     ];
 
-    let end = Instant::now() + FLOOD;
+    let (end, done) = (Instant::now() + LONGEST_FLOOD, AtomicBool::new(false));
+    let flooding = &|| !done.load(Relaxed) && Instant::now() < end;
     let quick = thread::scope(|scope| {
         let refusals = kinds.each_ref().map(|(_, request)| {
-            [(); 4].map(|()| scope.spawn(move || pester(client, request, end)))
+            [(); 4].map(|()| scope.spawn(move || pester(client, request, flooding)))
         });
         let slow = scope.spawn(|| stall(client, &plausible(8 << 20)));
         sleep(Duration::from_secs(1));
@@ -91,7 +96,8 @@ pub fn flood(store: fn() -> Store) -> bool {
         let key = |actor| fingerprint(cast.open(client, actor, &exchange, 1));
         let agreed = classes.iter().filter(|class| key(class) == key(&grid)).count();
         println!("  {agreed} of 100 classes agreed in {:.2?}, with no retry", started.elapsed());
-        let mut met = agreed == 100 && Instant::now() < end;
+        let mut met = agreed == 100 && flooding();
+        done.store(true, Relaxed);
 
         for ((kind, _), threads) in kinds.iter().zip(refusals) {
             let mut all: Vec<_> =
@@ -101,7 +107,7 @@ pub fn flood(store: fn() -> Store) -> bool {
             let mut problems = BTreeMap::<_, usize>::new();
             all.into_iter().for_each(|(_, problem)| *problems.entry(problem).or_default() += 1);
             println!("  {kind}: {problems:?}; median {median:.1?}, worst {worst:.1?}");
-            met &= worst < Duration::from_secs(2);
+            met &= *kind == READ_IN_FULL || worst < Duration::from_secs(2);
         }
         let held = slow.join().unwrap();
         println!("  2,000 stalled connections were all closed in {held:.1?}; patience is 3 s");
@@ -117,9 +123,13 @@ pub fn flood(store: fn() -> Store) -> bool {
 }
 
 /// Sends `request` over and over, and times each refusal from the first byte sent.
-fn pester(client: &Client, request: &Request, end: Instant) -> Vec<(Duration, String)> {
+fn pester(
+    client: &Client,
+    request: &Request,
+    flooding: impl Fn() -> bool,
+) -> Vec<(Duration, String)> {
     let (bytes, mut refusals) = (request.bytes(), Vec::new());
-    while Instant::now() < end {
+    while flooding() {
         let (started, stream) = (Instant::now(), client.connect());
         thread::scope(|scope| {
             scope.spawn(|| (&stream).write_all(&bytes));

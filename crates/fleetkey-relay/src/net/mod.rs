@@ -160,6 +160,9 @@ async fn converse(
 /// refused. So what it is still sending is read and thrown away.
 async fn linger(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
     let _ = stream.shutdown().await;
-    let mut scrap = vec![0; 4096];
-    while stream.read(&mut scrap).await.is_ok_and(|read| read > 0) {}
+    let mut scrap = vec![0; HEAD_BYTES];
+    while stream.read(&mut scrap).await.is_ok_and(|read| read > 0) {
+        // A refused client must not get longer turns than one that is being served.
+        tokio::task::yield_now().await;
+    }
 }
