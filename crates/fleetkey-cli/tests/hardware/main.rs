@@ -1,4 +1,4 @@
-//! The real binary with SoftHSM tokens and OpenSSL's certificates. `.ci/softhsm` runs them all.
+//! The real binary with SoftHSM tokens and OpenSSL's certificates. `.ci/run` runs them all.
 
 #![cfg(unix)]
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "test support")]
