@@ -123,3 +123,20 @@ impl From<rusqlite::Error> for Problem {
         Self::fault(error)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Killing a process cannot show this: only a loss of power drops what was never synced.
+    #[test]
+    fn every_commit_is_synced() {
+        const FULL: u32 = 2;
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("relay.db");
+        let file = File { _lock: open_lock(&path).unwrap(), path, max_bytes: None };
+        let connection = file.connect().unwrap();
+        let level = connection.pragma_query_value(None, "synchronous", |row| row.get::<_, u32>(0));
+        assert_eq!(level.unwrap(), FULL);
+    }
+}

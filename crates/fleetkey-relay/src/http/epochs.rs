@@ -43,12 +43,15 @@ pub async fn broadcast(mut call: Call<'_>) -> Result<Reply> {
     }
 
     call.body.fill(&mut body, usize::MAX, DOCUMENT_BYTES, Sender::Member).await?;
+    let header = sent.message.clone();
     let proven = relay.compute(move || {
         let items = SLACK + SLOT_ITEMS * epoch.header().slots as usize;
         let Broadcast { slots, .. } = decode(&body, "broadcast", items)?;
-        Ok((Proven::new(epoch, sent.message, leader, slots)?, body))
+        Ok((Proven::new(epoch, header, leader, slots)?, body))
     });
     let (proven, _body) = proven.await?;
+    // The sender sets the pace of the body, and may have been revoked or have lapsed meanwhile.
+    check_header(relay, place, &sent).await?;
     relay.writer.write(move |tx| epochs::add(tx, proven)).await?;
     Ok(reply::done())
 }

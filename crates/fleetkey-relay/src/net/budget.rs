@@ -99,3 +99,16 @@ impl AsRef<[u8]> for Held {
         self
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn members_cannot_take_the_room_of_small_bodies() {
+        let budget = Budget::new(8 << 20);
+        let _large = budget.reply(vec![0; 7 << 20], Sender::Member).unwrap();
+        assert!(budget.reply(vec![0; SMALL + 1], Sender::Member).is_err());
+        budget.append(&mut budget.empty(), &[0; SMALL], SMALL, Sender::Stranger).unwrap();
+    }
+}

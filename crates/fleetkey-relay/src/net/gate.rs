@@ -158,6 +158,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn neither_refused_connections_nor_past_addresses_pile_up() {
+        let gate = Gate::new(&Limits { connections: 1, ..Limits::default() });
+        let tickets: Vec<_> = (0..1000).filter_map(|_| gate.admit([192, 0, 2, 1].into())).collect();
+        assert_eq!(tickets.len(), 1 + TURNED_AWAY);
+        gate.forget_idle();
+        assert_eq!(gate.addresses.lock().len(), 1);
+        drop(tickets);
+        gate.forget_idle();
+        assert!(gate.addresses.lock().is_empty());
+    }
+
+    #[test]
     fn an_ipv6_prefix_is_one_subscriber_and_mapped_addresses_are_not() {
         let of = |text: &str| subscriber(text.parse().unwrap());
         assert_eq!(of("2001:db8::1"), of("2001:db8::ffff:2"));

@@ -12,6 +12,9 @@ use crate::problem::{Problem, Result};
 
 /// Slots encoded and sent to the database at a time.
 const CHUNK: usize = 512;
+/// Anyone may fetch a slot, and such replies are outside the budget for bodies, so they must be
+/// small. The largest honest slot, with X-Wing, has under 2.5 KiB.
+const SLOT_BYTES: usize = 4 << 10;
 
 record! {
     /// What a board needs of an epoch.
@@ -49,10 +52,11 @@ impl Proven {
         slots: Vec<Slot>,
     ) -> Result<Self> {
         let path = size_of::<Digest>() * slots.len().next_power_of_two().ilog2() as usize;
-        let size = |slot: &Slot| {
-            let content = slot.share.len() + slot.encapsulation.len() + slot.locked.len();
-            topics::ROW_BYTES + (content + path) as u64
-        };
+        let content = |slot: &Slot| slot.share.len() + slot.encapsulation.len() + slot.locked.len();
+        if slots.iter().any(|slot| content(slot) > SLOT_BYTES) {
+            return Err(Problem::too_large(format!("a slot may have at most {SLOT_BYTES} bytes")));
+        }
+        let size = |slot: &Slot| topics::ROW_BYTES + (content(slot) + path) as u64;
         Ok(Self {
             members: slots.iter().flat_map(|slot| slot.class.0).collect(),
             bytes: slots.iter().map(size).sum(),

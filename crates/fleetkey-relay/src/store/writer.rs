@@ -195,3 +195,19 @@ impl DerefMut for Tx<'_> {
         self.sql
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_full_queue_refuses_at_once() {
+        let (sender, _queue) = mpsc::channel(1);
+        let writer = Writer(sender);
+        let write = || writer.write(|_| Ok(())).now_or_never();
+        assert!(write().is_none(), "acknowledged before its commit");
+        assert!(write().unwrap().unwrap_err().is_transient());
+    }
+}

@@ -64,3 +64,23 @@ impl SlotCache {
         *halves = Halves { clearings: halves.clearings + 1, ..Halves::default() };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_holds_no_more_than_its_size_and_nothing_from_before_a_clearing() {
+        let cache = SlotCache::new(10 * ENTRY_BYTES);
+        let key = |epoch| (ExchangeId::default(), epoch, None);
+        let miss = |epoch| cache.get(&key(epoch)).err().unwrap();
+        let entry = || Cached { etag: HeaderValue::from_static("tag"), body: Bytes::new() };
+        (0..100).for_each(|epoch| cache.fill(miss(epoch), key(epoch), entry()));
+        assert_eq!((0..100).filter(|epoch| cache.get(&key(*epoch)).is_ok()).count(), 10);
+
+        let stale = miss(0);
+        cache.clear();
+        cache.fill(stale, key(0), entry());
+        assert!(cache.get(&key(0)).is_err());
+    }
+}

@@ -28,6 +28,8 @@ pub struct OpenExchange {
     rekey: Option<Request>,
     lease: Option<Lease>,
     tally: Tally,
+    /// Whether the latest epoch has a slot for a class that the querier wants left out.
+    unheeded: bool,
 }
 
 /// The rows of an exchange that are newer than some commit.
@@ -85,8 +87,8 @@ impl News {
 
 impl OpenExchange {
     pub(super) fn new(exchange: Arc<Exchange>, roll: &Roll) -> Self {
-        let (shares, latest, progress, rekey, lease, tally) = Default::default();
-        let mut open = Self { exchange, shares, latest, progress, rekey, lease, tally };
+        let (shares, latest, progress, rekey, lease, tally, unheeded) = Default::default();
+        let mut open = Self { exchange, shares, latest, progress, rekey, lease, tally, unheeded };
         open.retally(roll);
         open
     }
@@ -136,6 +138,8 @@ impl OpenExchange {
         self.rekey = news.rekey.or(self.rekey.take());
         self.lease = news.lease;
         if retally {
+            self.unheeded = (self.latest.as_ref().zip(self.rekey.as_ref()))
+                .is_some_and(|(epoch, rekey)| rekey.without.iter().any(|key| epoch.has_slot(key)));
             self.retally(roll);
         }
     }
@@ -158,8 +162,11 @@ impl OpenExchange {
     fn lead(&self, roll: &Roll, now: Time) -> Lead {
         let Tally { eligible, ready, new } = self.tally;
         let requested = self.rekey.as_ref().is_some_and(|rekey| rekey.after >= self.epoch());
+        let revocations = roll.trust.revocations();
         let spent = self.latest.as_ref().is_some_and(|epoch| {
-            roll.trust.revocations().has_class_since(epoch.revocation)
+            revocations.has_class_since(epoch.revocation)
+                // A rollover has overruled the list that it names, so no device will accept it.
+                || epoch.revocation > revocations.number()
                 || now >= epoch.expires
                 || !roll.admits_class(&epoch.leader)
         });
@@ -168,7 +175,7 @@ impl OpenExchange {
         });
         if ready == 0 {
             Lead::No
-        } else if requested || spent || (new > 0 && ready == eligible) {
+        } else if requested || self.unheeded || spent || (new > 0 && ready == eligible) {
             Lead::Due
         } else if new > 0 && worthwhile {
             Lead::Possible

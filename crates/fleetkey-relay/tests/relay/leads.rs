@@ -6,6 +6,7 @@ use std::time::Duration;
 use fleetkey_core::api::{Board, ExchangeStatus, Lead};
 use fleetkey_core::exchange::{Leader, Mode, NextEpoch};
 use fleetkey_core::keys::Kind;
+use fleetkey_core::trust::Revocations;
 
 use crate::support::cast::{HOUR, START, after, candidates, path, put_epoch};
 use crate::support::{client::Response, store::Store};
@@ -14,6 +15,8 @@ use crate::world::{World, eventually};
 on_both_stores!(
     the_call_for_a_leader_follows_the_shares,
     a_request_a_revocation_or_an_expiry_makes_an_epoch_due,
+    an_epoch_under_an_overruled_list_is_due_again,
+    an_epoch_with_a_class_that_was_to_be_left_out_is_due_again,
     the_best_bid_in_the_window_wins,
     a_random_lead_ignores_how_long_devices_were_connected,
     a_lease_passes_on_and_a_broadcast_ends_it,
@@ -84,6 +87,45 @@ fn a_request_a_revocation_or_an_expiry_makes_an_epoch_due(store: Store) {
     settle(&world, 3, 4, 9 * HOUR);
     world.set_clock(after(2 * HOUR));
     settle(&world, 0, 5, 9 * HOUR);
+}
+
+fn an_epoch_under_an_overruled_list_is_due_again(store: Store) {
+    let mut world = World::new(store);
+    let class = world.cast.class("meter");
+    let exchange = world.announce(Kind::Device, Mode::Wrapped);
+    for name in ["first", "second"] {
+        world.cast.revoke(&world.cast.querier(name));
+    }
+    world.ok(&world.cast.publish([&class]));
+    world.ok(&world.lead(&class, &exchange, 1));
+    assert_eq!(world.notice(&class).lead, Lead::No);
+
+    world.cast.roll_over_to(&Revocations::default().next(&[]));
+    let [class, grid] = [&class, &world.grid].map(|actor| world.cast.reissue(actor, |_| {}));
+    world.ok(&world.cast.publish([&class, &grid]));
+    assert_eq!(world.notice(&class).lead, Lead::Due);
+    world.ok(&world.lead(&class, &exchange, 2));
+    assert_eq!(world.notice(&class).lead, Lead::No);
+}
+
+fn an_epoch_with_a_class_that_was_to_be_left_out_is_due_again(store: Store) {
+    let mut world = World::new(store);
+    let classes = world.cast.classes(2);
+    world.ok(&world.cast.publish(&classes));
+    let exchange = world.announce(Kind::Device, Mode::Wrapped);
+    // The leader began before the request came.
+    let unaware = world.lead(&classes[0], &exchange, 1);
+    world.ok(&world.grid.rekey(&exchange, 0, 0, &[&classes[1]]));
+    world.ok(&unaware);
+    assert_eq!(world.notice(&classes[0]).lead, Lead::Due);
+    world.restart();
+    assert_eq!(world.notice(&classes[0]).lead, Lead::Due);
+
+    let mut next = NextEpoch::new(2, START);
+    next.without.push(classes[1].id());
+    let all = candidates(&world.relay, &exchange);
+    world.ok(&put_epoch(&exchange, 2, &world.cast.finish(&classes[0], &exchange, &next, &all)));
+    assert_eq!(world.notice(&classes[0]).lead, Lead::No);
 }
 
 fn the_best_bid_in_the_window_wins(store: Store) {

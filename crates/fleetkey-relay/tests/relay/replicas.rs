@@ -113,3 +113,13 @@ fn a_refused_password_is_not_repeated() {
     let error = Server::start(config).unwrap_err();
     assert!(matches!(error, Error::Store(_)) && !format!("{error} {error:?}").contains("sesame"));
 }
+
+#[test]
+#[ignore = "needs PostgreSQL: set FLEETKEY_TEST_POSTGRES"]
+fn commits_are_synced_even_where_the_database_would_not() {
+    let store = Store::postgres();
+    store.administer("ALTER DATABASE DB SET synchronous_commit = off");
+    let world = World::new(store);
+    world.store.sql("ALTER TABLE topics ADD CHECK (current_setting('synchronous_commit') = 'on')");
+    world.announce(Kind::Querier, Mode::Adaptive);
+}

@@ -9,7 +9,7 @@ use fleetkey_core::exchange::{
 };
 use fleetkey_core::keys::{GroupKey, Kind, QuerierKey};
 use fleetkey_core::query::{Bounds, Posting, Query};
-use fleetkey_core::trust::{Application, Credential, Fleet, Grants, Rollover, Trust};
+use fleetkey_core::trust::{Application, Credential, Fleet, Grants, Revocations, Rollover, Trust};
 use fleetkey_core::{
     Algorithm, AsOf, Certified, KeyId, LeaseId, Message, Party, QueryId, Secret, Signed, SoftKey,
     Suite, Time, Wire,
@@ -90,10 +90,15 @@ impl Cast {
     }
 
     pub fn roll_over(&mut self) {
+        self.roll_over_to(&self.trust.revocations().next(&[]));
+    }
+
+    /// The new key's first list may have any number.
+    pub fn roll_over_to(&mut self, list: &Revocations) {
         let (next, mut bulletin) = (self.party("next-authority"), self.trust.bulletin().clone());
         let rollover = Rollover::new(self.trust.generation() + 1, next.public_key().clone());
         bulletin.rollovers.push(self.authority.sign(&rollover).unwrap());
-        bulletin.revocations = Some(next.sign(&self.trust.revocations().next(&[])).unwrap());
+        bulletin.revocations = Some(next.sign(list).unwrap());
         self.trust.update(&bulletin).unwrap();
         self.authority = next;
     }
