@@ -183,7 +183,7 @@ fn uri(text: &[u8]) -> Option<()> {
 fn authority(storage: InMemory) -> Option<()> {
     let mut authority = accepted(Authority::open(storage.clone()))?;
     let meter: Name = "meter".parse().unwrap();
-    accepted(authority.renew(std::slice::from_ref(&meter), Terms::VALID_FOR, None));
+    accepted(authority.renew(std::slice::from_ref(&meter), Terms::VALID_FOR));
     if authority.fleet().is_preshared() {
         accepted(authority.add(Terms::class("new".parse().unwrap())));
     }

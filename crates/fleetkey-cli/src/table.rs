@@ -42,6 +42,9 @@ pub fn print_list(objects: Vec<Json>, columns: &[&str], json: bool) -> io::Resul
         Json::Null | Json::Bool(false) => Value::Text(String::new()),
         Json::Bool(true) => Value::Text("yes".into()),
         Json::String(text) => Value::Text(text.clone()),
+        Json::Array(texts) => {
+            Value::Text(texts.iter().filter_map(Json::as_str).collect::<Vec<_>>().join(", "))
+        }
         other => other.as_i64().map_or_else(|| Value::Text(other.to_string()), Value::Integer),
     };
     let row = |object: &Json| columns.iter().map(|column| cell(&object[column])).collect();

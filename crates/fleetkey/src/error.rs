@@ -4,7 +4,7 @@ use std::io;
 
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Name;
-use fleetkey_core::{ExchangeId, Time};
+use fleetkey_core::{ExchangeId, QueryId, Time};
 
 /// The result of anything in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -39,7 +39,7 @@ pub enum Error {
     #[error("{token}: {fault}")]
     Token { token: String, fault: crate::TokenFault },
 
-    #[error("cannot reach the relay: {cause}; check the URL and that the relay is running")]
+    #[error("gave up on the relay: {cause}")]
     Unreachable { cause: String },
     #[error("the relay refused ({status} {code}): {detail}")]
     Refused { status: u16, code: String, detail: String },
@@ -48,6 +48,12 @@ pub enum Error {
 
     #[error("there is no {} yet; {}", key_words(*kind), start_cure(*kind))]
     NoKey { kind: Kind },
+    #[error("there is no {} yet, but an exchange for one is open; {}", key_words(*kind), pending_cure(*kind, exchange))]
+    Pending { kind: Kind, exchange: ExchangeId },
+    #[error(
+        "query {query} is under a key that this class was not given, so this device takes no part in it"
+    )]
+    NotAsked { query: QueryId },
     #[error(
         "class {class} has no slot in epoch {epoch}, so it cannot have that key; for a later one, ask the querier to run `fleetkey exchange rekey {exchange}`"
     )]
@@ -63,7 +69,7 @@ pub enum Error {
     )]
     NotHeld { exchange: ExchangeId, epoch: u32 },
     #[error(
-        "a newer key is on its way and the last visit was cut short; run `fleetkey device sync`, or as a querier `fleetkey exchange finish`"
+        "a newer key or revocation is on its way, so the old key is not used; once the relay answers, run `fleetkey device sync`, or as a querier `fleetkey exchange finish`"
     )]
     Behind,
     #[error(
@@ -116,6 +122,17 @@ fn start_cure(kind: Kind) -> &'static str {
             "the querier runs `fleetkey exchange start`, devices sync, it runs `fleetkey exchange finish ID`, and devices sync again"
         }
         Kind::Device => "run `fleetkey exchange start --key device`, and let devices sync",
+    }
+}
+
+fn pending_cure(kind: Kind, id: &ExchangeId) -> String {
+    match kind {
+        Kind::Querier => {
+            format!("let one device of each class sync, then run `fleetkey exchange finish {id}`")
+        }
+        Kind::Device => format!(
+            "let devices sync until `fleetkey exchange status {id}` says that the key is ready"
+        ),
     }
 }
 

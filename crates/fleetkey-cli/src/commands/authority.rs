@@ -4,11 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use fleetkey::authority::Terms;
+use fleetkey::authority::{Issued, Terms};
 use fleetkey::storage::{Folder, write_new_secret};
 use fleetkey::{
-    Authority, Certificates, Clock, Grant, Grants, Identity, Keys, Name, Querier, Request, Role,
-    Suite,
+    Authority, Certificates, Clock, Grant, Grants, Identity, Keys, Name, Querier, Request, Suite,
 };
 use serde_json::json;
 
@@ -47,14 +46,17 @@ pub enum Command {
         #[command(flatten)]
         validity: Validity,
     },
-    /// Replace a querier's grants
+    /// Change a querier's grants; what is not given stays as it is
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
     Grant {
         /// The querier
         name: Name,
-        #[command(flatten)]
-        grants: GrantArgs,
-        #[command(flatten)]
-        validity: Validity,
+        /// All that it may read from now on; repeat for more
+        #[arg(long, value_name = "TABLE[.COLUMN]", group = "change")]
+        allow: Vec<Grant>,
+        /// Withhold any group of fewer devices than this
+        #[arg(long, value_name = "N", group = "change", value_parser = clap::value_parser!(u32).range(1..))]
+        min_group: Option<u32>,
     },
     /// Revoke a class or a querier, for good
     Revoke {
@@ -149,16 +151,7 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::AddClass(args) => add_class(args, &mut context.authority()?)?,
         Command::AddQuerier(args) => add_querier(args, &mut context.authority()?, context.home()?)?,
-        Command::List => {
-            let describe = |issued: fleetkey::authority::Issued| {
-                json!({
-                    "name": issued.name.as_str(), "role": issued.role.to_string(),
-                    "expires": time_json(issued.expires), "revoked": issued.revoked,
-                })
-            };
-            let list = context.authority()?.issued().into_iter().map(describe).collect();
-            table::print_list(list, &["name", "role", "expires", "revoked"], context.json)?;
-        }
+        Command::List => list(&context.authority()?, context.json)?,
         Command::Renew { mut names, all, validity } => {
             let mut authority = context.authority()?;
             if all {
@@ -169,22 +162,20 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
                     .map(|issued| issued.name)
                     .collect();
             }
-            let until = authority.renew(&names, validity.valid_for, None)?;
+            let until = authority.renew(&names, validity.valid_for)?;
             note!("Renewed {} until {until}. {PUBLISH}.", count(names.len(), "credential"));
         }
-        Command::Grant { name, grants, validity } => {
+        Command::Grant { name, allow, min_group } => {
             let mut authority = context.authority()?;
-            let is_class = authority
-                .issued()
-                .iter()
-                .any(|issued| issued.name == name && issued.role == Role::Class && !issued.revoked);
-            ensure!(!is_class, "{name} is a class, and only a querier has grants");
-            authority.renew(
-                std::slice::from_ref(&name),
-                validity.valid_for,
-                Some(&grants.into()),
-            )?;
-            note!("Replaced the grants of {name}. {PUBLISH}.");
+            let issued = authority.issued().into_iter().rfind(|issued| issued.name == name);
+            let mut grants = issued.and_then(|issued| issued.grants).unwrap_or_default();
+            if !allow.is_empty() {
+                grants.allow = allow;
+            }
+            grants.min_group = min_group.unwrap_or(grants.min_group);
+            authority.grant(&name, &grants)?;
+            let (allowed, least) = (allowed(&grants).join(", "), count(grants.min_group, "device"));
+            note!("{name} may read [{allowed}], in groups of at least {least}. {PUBLISH}.");
         }
         Command::Revoke { name } => {
             let number = context.authority()?.revoke(&name)?;
@@ -213,6 +204,29 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn list(authority: &Authority, json: bool) -> Result<()> {
+    let describe = |issued: Issued| {
+        json!({
+            "name": issued.name.as_str(), "role": issued.role.to_string(),
+            "expires": time_json(issued.expires), "revoked": issued.revoked,
+            "allow": issued.grants.as_ref().map(allowed),
+            "min_group": issued.grants.map(|grants| grants.min_group),
+        })
+    };
+    let list = authority.issued().into_iter().map(describe).collect();
+    table::print_list(list, &["name", "role", "expires", "revoked", "min_group", "allow"], json)?;
+    if !authority.is_published() {
+        note!(
+            "warning: some of this has not reached the relay, so it has no effect yet. {PUBLISH}."
+        );
+    }
+    Ok(())
+}
+
+fn allowed(grants: &Grants) -> Vec<String> {
+    grants.allow.iter().map(ToString::to_string).collect()
 }
 
 fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {

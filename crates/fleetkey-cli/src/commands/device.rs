@@ -69,25 +69,26 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             );
         }
         Command::Run { every } => keep_visiting(context, every)?,
-        Command::Status => {
-            let device = context.device()?;
-            let opted_out: Vec<_> = device.opted_out().iter().map(fleetkey::Name::as_str).collect();
-            if context.json {
-                say_json(
-                    &json!({ "class": device.name().as_str(), "expires": time_json(device.expires()), "opted_out": opted_out }),
-                )?;
-            } else {
-                say!(
-                    "class      {}\nexpires    {}\nopted out  {}",
-                    device.name(),
-                    device.expires(),
-                    opted_out.join(", ")
-                )?;
-            }
-        }
+        Command::Status => status(&context.device()?, context.json)?,
         Command::Rows(command) => rows::run(command, context)?,
     }
     Ok(())
+}
+
+fn status(device: &Device, json: bool) -> std::io::Result<()> {
+    let opted_out: Vec<_> = device.opted_out().iter().map(fleetkey::Name::as_str).collect();
+    if json {
+        return say_json(&json!({
+            "class": device.name().as_str(), "revoked": device.is_revoked(),
+            "expires": time_json(device.expires()), "opted_out": opted_out,
+        }));
+    }
+    say!("class      {}{}", device.name(), if device.is_revoked() { " (revoked)" } else { "" })?;
+    say!("expires    {}", device.expires())?;
+    say!(
+        "opted out  {}",
+        if opted_out.is_empty() { "of nobody".into() } else { opted_out.join(", ") }
+    )
 }
 
 fn init(class: &Path, credential: Option<&Path>, token: Option<&Token>, home: &Path) -> Result<()> {

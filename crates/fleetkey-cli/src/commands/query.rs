@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use fleetkey::querier::{QueryOptions, QueryState, Submitted};
-use fleetkey::{Querier, limits};
+use fleetkey::{Clock, Querier, limits};
 use serde_json::json;
 
 use crate::context::{Context, resolve, span};
@@ -75,11 +75,12 @@ pub fn run(command: Command, context: &Context) -> Result<ExitCode> {
             } else {
                 say!("{id}")
             }?;
-            let size =
-                size.map(|size| format!("{} or ", count(size, "answer"))).unwrap_or_default();
-            let deadline = humantime::format_duration(deadline);
+            let size = size
+                .map(|size| format!("after {}, or ", count(size, "answer")))
+                .unwrap_or_default();
+            let deadline = Clock::default().now().plus(deadline);
             note!(
-                "Collection ends after {size}{deadline}. Next, run `fleetkey query result {id:.12} --wait`."
+                "Collection ends {size}at {deadline}. Next, run `fleetkey query result {id:.12} --wait`."
             );
         }
         Command::Result { id, wait, format } => {

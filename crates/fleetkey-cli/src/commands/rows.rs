@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use fleetkey::Name;
 use fleetkey::device::{Answered, Existing, Reply, TableInfo};
 use fleetkey::import::{self, Kind, Sheet};
@@ -141,6 +141,11 @@ fn import_file(args: &Import, context: &Context) -> Result<()> {
             args.table,
             count(imported.total, "row")
         );
+        if !sheet.warnings.is_empty() {
+            note!(
+                "To read this file another way, add --replace too, or its rows will be there twice."
+            );
+        }
         if imported.skipped > 0 {
             note!(
                 "Skipped {} that it had already; --append would add them again.",
@@ -154,6 +159,11 @@ fn import_file(args: &Import, context: &Context) -> Result<()> {
 /// Reads a data file, and prints what the user should check.
 pub fn read_sheet(path: &Path, options: &import::Options) -> Result<Sheet> {
     let bytes = read_at_most(path, import::MAX_FILE_BYTES)?;
+    ensure!(
+        !bytes.starts_with(b"-----BEGIN "),
+        "{} is a key or certificate, not readings; give a CSV or Green Button file",
+        path.display()
+    );
     let spinner = working("reading");
     let sheet = import::read(&bytes, options).with_context(|| path.display().to_string())?;
     drop(spinner);

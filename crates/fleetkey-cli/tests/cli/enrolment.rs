@@ -114,3 +114,19 @@ fn every_command_has_help_and_completions_name_them() {
         assert!(completions.contains(command));
     }
 }
+
+#[test]
+fn a_change_of_grants_keeps_what_it_does_not_name_and_shows_as_unpublished() {
+    let world = World::fleet("");
+    let before = world.json("authority list --home ca --json");
+    assert_eq!(world.run("authority list --home ca").err, "");
+    world.ok("authority grant grid --allow readings.kwh --allow bills --home ca");
+    assert_eq!(world.json("authority list --home ca --json")[0]["min_group"], 2);
+    world.ok("authority grant grid --min-group 50 --home ca");
+    world.fails("authority grant a --min-group 50 --home ca", "a is not a querier");
+
+    let after = &world.json("authority list --home ca --json")[0];
+    assert_eq!(after["allow"], serde_json::json!(["readings.kwh", "bills"]));
+    assert_eq!((&after["min_group"], &after["expires"]), (&50.into(), &before[0]["expires"]));
+    assert!(world.run("authority list --home ca").err.contains("has not reached the relay"));
+}

@@ -29,6 +29,7 @@ fn a_late_device_opens_the_file_a_newcomer_cannot_and_a_revoked_class_gets_no_la
         assert_eq!(world.ok(&format!("open second.age --home {home}")), "after");
     }
     world.fails("open second.age --home b1", "b is revoked");
+    assert_eq!(world.json("device status --home b1 --json")["revoked"], true);
     world.fails("open first.age --home c1", "no slot in epoch 1");
     assert_eq!(world.ok("open first.age --home b1"), "before");
 }
@@ -47,7 +48,7 @@ fn killing_the_relay_at_each_step_loses_nothing_that_it_acknowledged() {
         world.ok(step);
     }
     world.kill_relay();
-    world.fails("device sync --home a1 --retry-for 0s", "cannot reach the relay");
+    world.fails("device sync --home a1 --retry-for 0s", "that the relay is running");
     world.start_relay();
     for home in ["a1", "b1"] {
         assert_eq!(world.json(&format!("device sync --home {home} --json"))["shares"], 0);
@@ -166,8 +167,8 @@ fn running_devices_agree_by_themselves_and_leave_their_homes_usable() {
 #[test]
 fn a_home_of_the_wrong_kind_or_fleet_is_named() {
     let world = World::fleet("");
-    world.fails("exchange start --home a1", "a is not a querier");
-    world.fails("device sync --home grid", "grid is not a class");
+    world.fails("exchange start --home a1", "was given that of class a");
+    world.fails("device sync --home grid", "was given that of querier grid");
     world.fails("device sync --home ca", "is not the home of a device or a querier");
     world.fails("device sync --home nowhere", "nowhere is not a folder");
     world.fails("device sync", "FLEETKEY_HOME");

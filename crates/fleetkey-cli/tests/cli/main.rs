@@ -5,6 +5,7 @@
 mod enrolment;
 mod exchanges;
 mod files;
+mod operations;
 mod queries;
 mod readme;
 mod simulate;

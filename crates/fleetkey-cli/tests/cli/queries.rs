@@ -28,7 +28,8 @@ fn the_querier_is_led_from_no_key_to_a_table() {
     world.fails(&submit, "fleetkey exchange start");
     world.agree();
     world.fails(&submit, "fleetkey exchange start --key device");
-    world.ok("exchange start --key device --home grid");
+    let id = world.ok("exchange start --key device --home grid");
+    world.fails(&submit, &format!("fleetkey exchange status {}", id.trim()));
     world.sync(&["a1", "b1"]);
 
     let result = format!("query result {} --home grid", world.ok(&submit).trim());
@@ -110,6 +111,7 @@ fn an_import_says_what_it_understood_and_a_repeat_adds_nothing() {
         world.json("device import synthetic.csv --table readings --home a1 --json")["added"],
         0
     );
+    world.fails("device import a.class --table keys --home a1", "is a key or certificate");
     world.write("other.csv", "a,b\n1,2\n");
     world.fails("device import other.csv --table readings --home a1", "--replace");
     let rows = world.ok("device sql 'SELECT * FROM readings' --format csv --home a1");

@@ -78,8 +78,13 @@ impl World {
     }
 
     pub fn start_relay(&mut self) {
-        let mut command =
-            self.command("relay --fleet ca/fleet.pem --store relay.db --listen 127.0.0.1:0");
+        self.start_relay_with("");
+    }
+
+    pub fn start_relay_with(&mut self, flags: &str) {
+        let mut command = self.command(&format!(
+            "relay --fleet ca/fleet.pem --store relay.db --listen 127.0.0.1:0 {flags}"
+        ));
         let mut child =
             Running(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         self.url =
@@ -90,6 +95,13 @@ impl World {
     /// `kill -9`.
     pub fn kill_relay(&mut self) {
         self.relay = None;
+    }
+
+    /// `kill -TERM`. Returns whether the relay then ended by itself, with success.
+    pub fn stop_relay(&mut self) -> bool {
+        let mut relay = self.relay.take().unwrap();
+        assert_eq!(self.shell(&format!("kill -TERM {}", relay.0.id())).code, 0);
+        relay.0.wait().unwrap().success()
     }
 
     pub fn url(&self) -> &str {

@@ -91,7 +91,7 @@ fn choose<'s, 'r, 'a>(
     let Some(number) = options.section.or(implied) else {
         return Err(Error::new(format!(
             "the file holds {found}, which may measure different things; import them apart, \
-             with --section 1 to --section {count}"
+             each into a table of its own, with --section 1 to --section {count}"
         )));
     };
     let section = number.checked_sub(1).and_then(|index| sections.get(index)).ok_or_else(|| {

@@ -3,11 +3,12 @@
 mod enrol;
 mod registry;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fleetkey_core::api::Publication;
-use fleetkey_core::trust::{Bulletin, Fleet, Grants, Name, Role, Rollover, Trust};
-use fleetkey_core::{KeyId, Party, Secret, Suite, Time, limits};
+use fleetkey_core::trust::{Bulletin, Credential, Fleet, Grants, Name, Role, Rollover, Trust};
+use fleetkey_core::{Error as Protocol, KeyId, Party, Secret, Suite, Time, limits};
 use minicbor::bytes::ByteSlice;
 use zeroize::Zeroizing;
 
@@ -44,6 +45,8 @@ pub struct Issued {
     pub expires: Time,
     /// Whether its key is revoked.
     pub revoked: bool,
+    /// What it may ask, if it is a querier.
+    pub grants: Option<Grants>,
 }
 
 impl Authority {
@@ -118,13 +121,23 @@ impl Authority {
 
     /// Every credential issued, oldest first.
     pub fn issued(&self) -> Vec<Issued> {
-        let describe = |entry: &Entry| Issued {
-            name: entry.name.clone(),
-            role: entry.role,
-            expires: entry.expires,
-            revoked: self.is_revoked(entry),
+        let describe = |entry: &Entry| {
+            let querier = (entry.role == Role::Querier)
+                .then(|| self.trust.credential(&entry.credential).ok());
+            Issued {
+                name: entry.name.clone(),
+                role: entry.role,
+                expires: entry.expires,
+                revoked: self.is_revoked(entry),
+                grants: querier.flatten().and_then(|credential| credential.grants.clone()),
+            }
         };
         self.registry.delivered().map(describe).collect()
+    }
+
+    /// Whether nothing has changed since the last [`Self::publish`].
+    pub fn is_published(&self) -> bool {
+        self.registry.published == Some(true)
     }
 
     /// Revokes the key of `name`, for good. Returns the number of the list that names it.
@@ -143,36 +156,24 @@ impl Authority {
 
     /// Reissues the credentials of `names`, to last `valid_for` from now. The keys stay the same,
     /// and the renewal reaches their holders through the relay.
-    ///
-    /// `grants`, if given, replace those of any querier among them.
-    pub fn renew(
-        &mut self,
-        names: &[Name],
-        valid_for: Duration,
-        grants: Option<&Grants>,
-    ) -> Result<Time> {
-        let now = self.clock.now();
-        let mut next = self.registry.clone();
-        let serial = next.next_serial(now);
-        let mut pending: std::collections::BTreeSet<_> = names.iter().collect();
-        for entry in
-            next.entries.iter_mut().filter(|entry| entry.delivered && !self.is_revoked(entry))
+    pub fn renew(&mut self, names: &[Name], valid_for: Duration) -> Result<Time> {
+        let until = self.clock.now().plus(valid_for);
+        self.amend(names, |credential| credential.not_after = until)?;
+        Ok(until)
+    }
+
+    /// Replaces the grants of the querier `name`. Its credential expires when it would have.
+    pub fn grant(&mut self, name: &Name, grants: &Grants) -> Result<()> {
+        if self
+            .registry
+            .named(name)?
+            .any(|entry| entry.role == Role::Class && !self.is_revoked(entry))
         {
-            if pending.remove(&entry.name) {
-                entry.reissue(&self.trust, &self.party, serial, |credential| {
-                    credential.not_after = now.plus(valid_for);
-                    if let (Some(held), Some(grants)) = (&mut credential.grants, grants) {
-                        held.clone_from(grants);
-                    }
-                })?;
-            }
+            return Err(Protocol::WrongRole { name: name.clone(), needed: Role::Querier }.into());
         }
-        if let Some(name) = pending.first() {
-            let _known = self.registry.named(name)?;
-            return Err(fleetkey_core::Error::Revoked { name: (*name).clone() }.into());
-        }
-        self.commit(next)?;
-        Ok(now.plus(valid_for))
+        self.amend(std::slice::from_ref(name), |credential| {
+            credential.grants = Some(grants.clone())
+        })
     }
 
     /// Hands over to `keys`, and signs everything again with them. Parties follow through the
@@ -220,7 +221,7 @@ impl Authority {
     /// Uploads the rollovers, the revocation list and every credential. Repeating it is harmless.
     ///
     /// Returns how many credentials there are.
-    pub fn publish(&self, relay: &Relay) -> Result<usize> {
+    pub fn publish(&mut self, relay: &Relay) -> Result<usize> {
         let credentials: Vec<_> =
             self.registry.delivered().map(|entry| entry.credential.clone()).collect();
         let mut pages = credentials.chunks(limits::PAGE_ENTRIES);
@@ -231,7 +232,31 @@ impl Authority {
             publication.credentials = page.to_vec();
             relay.publish(&publication)?;
         }
+        if !self.is_published() {
+            let mut next = self.registry.clone();
+            next.published = Some(true);
+            self.store(next)?;
+        }
         Ok(credentials.len())
+    }
+
+    /// Reissues the credentials of `names` with `change`: all of them, or none.
+    fn amend(&mut self, names: &[Name], change: impl Fn(&mut Credential)) -> Result<()> {
+        let mut next = self.registry.clone();
+        let serial = next.next_serial(self.clock.now());
+        let mut pending: BTreeSet<_> = names.iter().collect();
+        for entry in
+            next.entries.iter_mut().filter(|entry| entry.delivered && !self.is_revoked(entry))
+        {
+            if pending.remove(&entry.name) {
+                entry.reissue(&self.trust, &self.party, serial, &change)?;
+            }
+        }
+        if let Some(name) = pending.first() {
+            let _known = self.registry.named(name)?;
+            return Err(Protocol::Revoked { name: (*name).clone() }.into());
+        }
+        self.commit(next)
     }
 
     fn bulletin(&self) -> &Bulletin {
@@ -249,8 +274,14 @@ impl Authority {
         Secret::from_slice(seed).ok_or_else(|| self.files.damaged(SEED_FILE))
     }
 
+    /// Stores a change that the relay has yet to hear of.
+    fn commit(&mut self, mut next: Registry) -> Result<()> {
+        next.published = None;
+        self.store(next)
+    }
+
     /// Stores `next`, having checked that the fleet will accept its bulletin.
-    fn commit(&mut self, next: Registry) -> Result<()> {
+    fn store(&mut self, next: Registry) -> Result<()> {
         let mut trust = self.trust.clone();
         trust.update(&next.bulletin)?;
         self.files.write(REGISTRY_FILE, &storage::encode(&next))?;

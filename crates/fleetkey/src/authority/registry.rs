@@ -14,6 +14,9 @@ pub(super) struct Registry {
     pub entries: Vec<Entry>,
     #[n(2)]
     serial: u64,
+    /// Present once a relay has been sent all of the above.
+    #[n(3)]
+    pub published: Option<bool>,
 }
 
 /// A credential, with copies of the fields by which it is looked up.

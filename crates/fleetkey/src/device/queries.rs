@@ -7,9 +7,9 @@ use fleetkey_core::{Error as Protocol, QueryId, Secret};
 use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 
 use super::{Answered, Errand, Reply, rows};
-use crate::Result;
 use crate::home::{querier_key, retired};
 use crate::querier::access;
+use crate::{Error, Result};
 
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
 const MAX_BATCHES: usize = 256;
@@ -38,7 +38,10 @@ struct Job {
 impl Errand<'_> {
     pub(super) fn queries(&mut self, notices: &[QueryNotice]) -> Result<()> {
         for notice in notices {
-            let worked = self.work_on(notice);
+            let worked = self.work_on(notice).map_err(|error| match error {
+                Error::NoSlot { .. } => Error::NotAsked { query: notice.id },
+                other => other,
+            });
             self.findings.note(worked)?;
         }
         Ok(())

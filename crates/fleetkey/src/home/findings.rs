@@ -1,5 +1,7 @@
 //! What a visit has to report.
 
+use fleetkey_core::ExchangeId;
+
 use crate::{Error, Result};
 
 /// No more problems, and no more notes, are kept than this.
@@ -31,11 +33,23 @@ impl Findings {
         let normal = matches!(
             error,
             Error::NoSlot { .. }
+                | Error::NotAsked { .. }
                 | Error::Unconfirmed { .. }
                 | Error::Retired { .. }
                 | Error::ExpiresSoon { .. }
         );
         file(if normal { &mut self.notes } else { &mut self.problems }, error);
+    }
+
+    /// Says of each rollback that called for `exchange finish` on `id` that this has been done.
+    pub fn mended(&mut self, id: ExchangeId) {
+        for error in self.problems.iter_mut().chain(&mut self.notes) {
+            if let Error::Rollback { cure, .. } = error
+                && cure.contains(&id.to_string())
+            {
+                *cure = "that has now been put right".into();
+            }
+        }
     }
 
     /// Files as normal what would otherwise be a problem.

@@ -104,14 +104,17 @@ impl Home {
                 Protocol::TooEarly { name: own.name.clone(), from: own.not_before, now }.into()
             );
         }
-        if self.trust.revocations().contains(&self.party.id()) {
+        if self.is_revoked() {
             return Err(Protocol::Revoked { name: own.name.clone() }.into());
         }
         if self.state.behind {
             return Err(Error::Behind);
         }
-        let seen =
-            self.state.memory.newest(querier).ok_or(Error::NoKey { kind: kind_of(querier) })?;
+        let kind = kind_of(querier);
+        let seen = self.state.memory.newest(querier).ok_or_else(|| {
+            let open = self.state.querier.open_exchange(kind, now);
+            open.map_or(Error::NoKey { kind }, |exchange| Error::Pending { kind, exchange })
+        })?;
         self.check_fit(seen)?;
         let KeyName { exchange, epoch, .. } = seen.name;
         let awaited = self.state.awaited.iter().any(|(id, _)| *id == exchange);

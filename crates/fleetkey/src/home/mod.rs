@@ -12,7 +12,7 @@ mod state;
 
 use fleetkey_core::trust::{Fleet, Name, Role, Trust};
 use fleetkey_core::vault::Vault;
-use fleetkey_core::{Certified, DeviceId, Error as Protocol, Message, Party, Time, preshared};
+use fleetkey_core::{Certified, DeviceId, Message, Party, Time, preshared};
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
@@ -73,6 +73,11 @@ impl Home {
     /// Class or querier.
     pub fn role(&self) -> Role {
         self.state.own.role
+    }
+
+    /// Whether this party has heard that it is revoked.
+    pub fn is_revoked(&self) -> bool {
+        self.trust.revocations().contains(&self.party.id())
     }
 
     /// When this party's credential expires, unless it is renewed.
@@ -149,7 +154,10 @@ impl Home {
 
     pub(crate) fn with_role(self, needed: Role) -> Result<Self> {
         if self.role() != needed {
-            return Err(Protocol::WrongRole { name: self.name().clone(), needed }.into());
+            let (role, name) = (self.role(), self.name());
+            return Err(Error::Invalid(format!(
+                "this needs the home or file of a {needed}, and was given that of {role} {name}"
+            )));
         }
         Ok(self)
     }

@@ -118,7 +118,7 @@ impl Querier {
                 }
                 _ => Progress::default(),
             };
-            this.settle(relay, &exchange, made)
+            this.settle(relay, &exchange, made).inspect(|_| this.findings.mended(id))
         })
     }
 
@@ -141,7 +141,7 @@ impl Querier {
                 }
                 Kind::Querier => this.lead(relay, &exchange, without)?,
             };
-            this.settle(relay, &exchange, made)
+            this.settle(relay, &exchange, made).inspect(|_| this.findings.mended(id))
         })
     }
 

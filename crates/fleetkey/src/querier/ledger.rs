@@ -1,7 +1,8 @@
 //! What a querier keeps of its exchanges, which is enough to refill a relay that has lost them.
 
 use fleetkey_core::exchange::Announcement;
-use fleetkey_core::{ExchangeId, KeyId, Signed};
+use fleetkey_core::keys::Kind;
+use fleetkey_core::{ExchangeId, KeyId, Signed, Time};
 use minicbor::{Decode, Encode};
 
 use super::{Querier, QuerierState};
@@ -87,6 +88,12 @@ impl QuerierState {
     /// The highest epoch of `id` that was signed here; 0 before the first.
     pub(crate) fn signed_epoch(&self, id: ExchangeId) -> u32 {
         self.exchanges.iter().find(|led| led.id == id).map_or(0, |led| led.signed)
+    }
+
+    /// The last exchange announced here for a key of `kind`, unless it has expired.
+    pub(crate) fn open_exchange(&self, kind: Kind, now: Time) -> Option<ExchangeId> {
+        let open = |led: &&Led| led.announced && led.terms.kind == kind && now < led.terms.expires;
+        self.exchanges.iter().rfind(open).map(|led| led.id)
     }
 
     pub(super) fn led(&self, id: ExchangeId) -> Result<&Led> {

@@ -15,7 +15,9 @@ use crate::error::printable;
 use crate::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long a relay may take to start its reply to a read, and to a write, which it must check and store.
+const READ_TIMEOUT: Duration = Duration::from_secs(15);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 const IDLE_CONNECTIONS: usize = 256;
 
@@ -47,7 +49,7 @@ impl Http {
             .max_idle_connections_per_host(IDLE_CONNECTIONS)
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .timeout_send_body(Some(BODY_TIMEOUT))
-            .timeout_recv_response(Some(REPLY_TIMEOUT))
+            .timeout_recv_response(Some(WRITE_TIMEOUT))
             .timeout_recv_body(Some(BODY_TIMEOUT));
         if parsed.iter().all(is_loopback) {
             config = config.proxy(None);
@@ -66,12 +68,9 @@ impl Http {
         }
         let mut reply = if request.method != "GET" {
             self.agent.run(head.header("content-type", request.content_type).body(request.body)?)?
-        } else if request.wait.is_zero() {
-            self.agent.run(head.body(())?)?
         } else {
             let held = self.agent.configure_request(head.body(())?);
-            self.agent
-                .run(held.timeout_recv_response(Some(REPLY_TIMEOUT + request.wait)).build())?
+            self.agent.run(held.timeout_recv_response(Some(READ_TIMEOUT + request.wait)).build())?
         };
         let seconds =
             reply.headers().get("retry-after").and_then(|value| value.to_str().ok()?.parse().ok());
@@ -92,15 +91,32 @@ impl Transport for Http {
         let first = self.current.load(Ordering::Relaxed);
         let mut last = Err(io::ErrorKind::NotConnected.into());
         for (index, url) in self.urls.iter().enumerate().cycle().skip(first).take(self.urls.len()) {
-            last = self
-                .send_to(url, request)
-                .map_err(|cause| io::Error::other(format!("{url}: {cause}")));
+            last = self.send_to(url, request).map_err(|cause| {
+                io::Error::other(format!("cannot reach {url}: {cause}; {}", cure(&cause)))
+            });
             if last.as_ref().is_ok_and(|response| response.status < 500) {
                 self.current.store(index, Ordering::Relaxed);
                 break;
             }
         }
         last
+    }
+}
+
+fn cure(error: &ureq::Error) -> &'static str {
+    let tls = match error {
+        ureq::Error::Rustls(error) => Some(error),
+        ureq::Error::Io(error) => error.get_ref().and_then(|inner| inner.downcast_ref()),
+        _ => None,
+    };
+    match (tls, error) {
+        (Some(rustls::Error::InvalidCertificate(_)), _) => {
+            "the relay needs a certificate for this host, in date, and signed by a separate CA; if that CA is private, give it with --relay-ca"
+        }
+        (Some(_), _) | (_, ureq::Error::Protocol(_)) => {
+            "check whether the URL should start with http or https"
+        }
+        _ => "check the URL and that the relay is running",
     }
 }
 

@@ -73,7 +73,7 @@ pub struct Bookmark {
 }
 
 impl Relay {
-    /// The relay at `url`, with the system's trust in web certificates. See [`Http`] for more.
+    /// The relay at `url`, trusting the public web's certificate authorities. See [`Http`] for more.
     pub fn new(url: &str) -> Result<Self> {
         Ok(Self::over(Http::new(&[url], None)?))
     }

@@ -82,7 +82,7 @@ fn a_device_with_keys_rows_a_view_and_an_answer() {
 
 #[test]
 fn a_querier_with_exchanges_and_a_result() {
-    let w = World::of(Disk::with(folder("authority")));
+    let mut w = World::of(Disk::with(folder("authority")));
     let mut grid = w.open_querier(&Disk::with(folder("querier")));
     assert_eq!(open(&mut grid, &file("sealed.age"), None).unwrap(), b"synthetic");
     let [finished, pending] = &grid.queries()[..] else { panic!() };

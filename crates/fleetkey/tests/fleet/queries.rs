@@ -20,7 +20,7 @@ fn fleet(devices: usize) -> (Cast, [ExchangeId; 2]) {
 }
 
 fn regrant(cast: &mut Cast, allow: &[&str], min_group: u32) {
-    cast.w.authority.renew(&[name("grid")], 700 * DAY, Some(&grants(allow, min_group))).unwrap();
+    cast.w.authority.grant(&name("grid"), &grants(allow, min_group)).unwrap();
     cast.w.publish();
 }
 

@@ -35,10 +35,7 @@ fn a_revoked_key_stays_revoked_under_another_name_and_encoding() {
     assert_fails!(enrol(&mut w), Error::Invalid(why) if why.contains("already enrolled as a"));
     w.revoke("a");
     assert_fails!(enrol(&mut w), Error::Invalid(why) if why.contains("revoked"));
-    assert_fails!(
-        w.authority.renew(&[name("a")], DAY, None),
-        Error::Protocol(Protocol::Revoked { .. })
-    );
+    assert_fails!(w.authority.renew(&[name("a")], DAY), Error::Protocol(Protocol::Revoked { .. }));
 }
 
 #[test]
@@ -61,7 +58,7 @@ fn expiry_is_foretold_and_a_renewal_reaches_a_sleeping_device() {
         cast.devices[0].sync(&cast.w.relay),
         Error::Protocol(Protocol::CredentialExpired { .. })
     );
-    let until = cast.w.authority.renew(&[name("short")], 100 * DAY, None).unwrap();
+    let until = cast.w.authority.renew(&[name("short")], 100 * DAY).unwrap();
     cast.w.publish();
     cast.rekey(id);
     cast.devices.push(cast.w.device(&class));

@@ -150,7 +150,7 @@ impl World {
         self.enrol(Terms::querier(name(called), grants(&["readings"], 1)))
     }
 
-    pub fn publish(&self) {
+    pub fn publish(&mut self) {
         self.authority.publish(&self.relay).unwrap();
     }
 
