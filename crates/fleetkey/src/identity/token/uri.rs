@@ -96,14 +96,7 @@ impl FromStr for Token {
     type Err = Error;
 
     fn from_str(uri: &str) -> Result<Self> {
-        if uri.len() > MAX_BYTES {
-            return Err(bad("is longer than 4,096 bytes"));
-        }
-        if uri.to_ascii_lowercase().contains("pin-value") {
-            return Err(bad(
-                "has a pin-value, which other users can see; put the PIN in FLEETKEY_PIN, or in a file named by pin-source",
-            ));
-        }
+        screen(uri)?;
         let rest = match uri.split_once(':') {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("pkcs11") => rest,
             _ => return Err(bad("must look like 'pkcs11:token=NAME;object=LABEL'")),
@@ -119,7 +112,10 @@ impl FromStr for Token {
         }
         let module = query.remove("module-path").map(text).transpose()?.map(PathBuf::from);
         let pin_source = query.remove("pin-source").map(pin_file).transpose()?;
-        Ok(Self { path, module, pin_source })
+        let token = Self { path, module, pin_source };
+        // Escaping changes the text, and a key file must never hold a URI that cannot be read back.
+        screen(&token.to_stored())?;
+        Ok(token)
     }
 }
 
@@ -132,6 +128,18 @@ impl fmt::Display for Token {
         let parts: Vec<_> = OF_TOKEN.iter().chain(&OF_KEYS).filter_map(spell).collect();
         write!(f, "pkcs11:{}", parts.join(";"))
     }
+}
+
+fn screen(uri: &str) -> Result<()> {
+    if uri.len() > MAX_BYTES {
+        return Err(bad("is longer than 4,096 bytes"));
+    }
+    if uri.to_ascii_lowercase().contains("pin-value") {
+        return Err(bad(
+            "has a pin-value, which other users can see; put the PIN in FLEETKEY_PIN, or in a file named by pin-source",
+        ));
+    }
+    Ok(())
 }
 
 /// An unknown attribute is refused: ignoring it would match more tokens than were meant.
@@ -193,6 +201,8 @@ mod tests {
             ("s3cret", "must look like"),
             ("pkcs11:token=s3cret", "needs object"),
             ("pkcs11:object=a;PIN-VALUE=s3cret", "pin-value"),
+            ("pkcs11:object=pin%2Dvalue", "pin-value"),
+            (&format!("pkcs11:object={}", "+".repeat(1400)), "longer than"),
             ("pkcs11:object=a?pin=s3cret", "unknown attribute"),
             ("pkcs11:object=a;s3cret", "unknown attribute"),
             ("pkcs11:object=a;object=s3cret", "twice"),
