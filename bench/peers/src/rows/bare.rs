@@ -9,7 +9,7 @@ use std::hint::black_box;
 use anyhow::{Result, anyhow, ensure};
 use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey, X25519};
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signature, Signer, SigningKey, Verifier, VerifyingKey};
 use fleetkey_core::api::Delivery;
 use fleetkey_core::exchange::{Announcement, Mode};
 use fleetkey_core::{Certified, Wire};
@@ -53,8 +53,11 @@ pub fn run(stage: &Stage) -> Result<Row> {
     let gain = classed / estimate;
     let verdict = if gain >= WORTHWHILE { "reaches" } else { "falls short of" };
     Ok(Row::new(Name::Bare, "that device, against 3 verifications and 2 X25519 operations", lines)
-        .note("The estimate swaps dalek's time for aws-lc-rs's, and adds nothing for strict verification.")
-        .note(format!("A gain of {} {verdict} the {WORTHWHILE} that would justify that back end.", figure(gain))))
+        .note("The estimate swaps dalek's time for aws-lc-rs's.")
+        .note(format!(
+            "A gain of {} {verdict} the {WORTHWHILE} that would justify that back end.",
+            figure(gain)
+        )))
 }
 
 struct Inputs {
@@ -88,10 +91,10 @@ impl Inputs {
 
     /// x_i and z_i.
     fn dalek(&self) -> Result<[[u8; 32]; 2]> {
-        self.authority.verify_strict(&self.credential.0, &self.credential.1)?;
+        self.authority.verify(&self.credential.0, &self.credential.1)?;
         let querier = VerifyingKey::from_bytes(&self.querier)?;
         for (message, signature) in &self.by_querier {
-            querier.verify_strict(message, signature)?;
+            querier.verify(message, signature)?;
         }
         let r_i = StaticSecret::from(self.r_i);
         Ok([r_i.diffie_hellman(&self.z_0.into()).to_bytes(), PublicKey::from(&r_i).to_bytes()])

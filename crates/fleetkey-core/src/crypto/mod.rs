@@ -7,5 +7,7 @@ pub(crate) mod secret;
 pub(crate) mod signature;
 pub(crate) mod suite;
 
+mod ed25519;
 mod p256;
+mod x25519;
 mod xwing;

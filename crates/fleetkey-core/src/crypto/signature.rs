@@ -8,7 +8,7 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use sha2::Sha256;
 
 use super::kdf::{self, Label};
-use super::p256;
+use super::{ed25519, p256};
 use crate::error::{Error, Result};
 use crate::{FleetId, KeyId, Secret, ids};
 
@@ -90,7 +90,7 @@ impl PublicKey {
 
     pub(crate) fn verifies(&self, message: &[u8], signature: &[u8; 64]) -> bool {
         match &self.0 {
-            Point::Ed25519(key) => key.verify_strict(message, &signature.into()).is_ok(),
+            Point::Ed25519(key) => ed25519::verifies(key, message, signature),
             Point::P256(point) => p256::verifies(point, message, signature),
         }
     }

@@ -7,7 +7,6 @@ use hpke::{Deserializable as _, OpModeR, OpModeS, Serializable as _};
 use hpke::{aead::ChaCha20Poly1305, kdf::HkdfSha256};
 use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
-use x25519_dalek::{PublicKey, StaticSecret};
 use zeroize::Zeroizing;
 
 use crate::Secret;
@@ -30,7 +29,7 @@ pub enum Suite {
 impl Suite {
     pub(crate) fn agreement(self) -> Result<&'static dyn Agreement> {
         match self {
-            Self::X25519 => Ok(&X25519),
+            Self::X25519 => Ok(&super::x25519::X25519),
             Self::XWing => super::xwing::agreement(),
         }
     }
@@ -79,38 +78,6 @@ pub(crate) trait Wrapping: Sync {
         enc: &[u8],
         sealed: &[u8],
     ) -> Option<Zeroizing<Vec<u8>>>;
-}
-
-struct X25519;
-
-impl Agreement for X25519 {
-    fn public(&self, secret: &Secret) -> Vec<u8> {
-        x25519_base(secret).to_vec()
-    }
-
-    fn common(&self, r_0: &Secret) -> Option<[u8; 32]> {
-        Some(x25519_base(r_0))
-    }
-
-    fn send(&self, r_0: &Secret, z_i: &[u8], _: &mut dyn CryptoRng) -> Result<(Secret, Vec<u8>)> {
-        Ok((x25519(r_0, z_i, "share")?, Vec::new()))
-    }
-
-    fn receive(&self, r_i: &Secret, z_0: &[u8]) -> Result<(Secret, Vec<u8>)> {
-        Ok((x25519(r_i, z_0, "header")?, self.public(r_i)))
-    }
-}
-
-fn x25519_base(secret: &Secret) -> [u8; 32] {
-    PublicKey::from(&StaticSecret::from(*secret.expose_secret())).to_bytes()
-}
-
-/// Refuses a point of small order, whose all-zero result anyone could compute.
-fn x25519(secret: &Secret, point: &[u8], what: &'static str) -> Result<Secret> {
-    let point: [u8; 32] = point.try_into().or(Err(Error::WrongSuite { what }))?;
-    let shared = StaticSecret::from(*secret.expose_secret()).diffie_hellman(&point.into());
-    require(shared.was_contributory(), Error::WeakKey)?;
-    Ok(Secret::new(shared.to_bytes()))
 }
 
 pub(super) struct Hpke<K>(pub(super) PhantomData<fn() -> K>);
