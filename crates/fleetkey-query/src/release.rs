@@ -7,6 +7,7 @@ const MAX_REASON_BYTES: usize = 1024;
 
 /// The end of a query.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Release {
     /// The table, or why there is none.
     pub outcome: Outcome,
@@ -39,6 +40,7 @@ pub enum Outcome {
 
 /// How many devices were left out for each kind of fault.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct LeftOut {
     /// Their answer did not fit in the query's answer size.
     pub too_large: u64,

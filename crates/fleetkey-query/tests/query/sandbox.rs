@@ -128,10 +128,8 @@ fn an_answer_that_does_not_fit_says_what_it_needs() {
     let refused = answer(needed - 1);
     assert!(!refused.is_dummy() && refused.to_bytes().len() <= MIN_ANSWER_BYTES);
     let release = plan.release(&refused, 1).unwrap();
-    assert_eq!(
-        release.left_out,
-        LeftOut { too_large: 1, bytes_needed: 1024, ..LeftOut::default() }
-    );
+    let left_out = release.left_out;
+    assert_eq!((left_out.total(), left_out.too_large, left_out.bytes_needed), (1, 1, 1024));
     assert!(reason(release).contains("1024 bytes"));
 }
 
