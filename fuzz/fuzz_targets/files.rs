@@ -33,8 +33,10 @@ struct Subject {
     /// What seals it, in a home.
     vault: Option<Vault>,
     /// Asserts the reader's properties, and gives `None` if it refused the file.
-    read: Box<dyn Fn(&[u8]) -> Option<()> + Send + Sync>,
+    read: Box<Reader>,
 }
+
+type Reader = dyn Fn(&[u8]) -> Option<()> + Send + Sync;
 
 static SUBJECTS: LazyLock<Vec<Subject>> = LazyLock::new(subjects);
 
