@@ -65,7 +65,8 @@ def spoiled(value: object) -> object:
 
 
 if __name__ == "__main__":
-    documents = json.loads((VECTORS / "documents.json").read_text())["documents"]
+    files = sorted(VECTORS.glob("documents*.json"))
+    documents = [one for path in files for one in json.loads(path.read_text())["documents"]]
     examples = [(document["rule"], document["cbor"]) for document in documents]
     for path in sorted(VECTORS.glob("*.json")):
         given = json.loads(path.read_text()).get("input", {})

@@ -54,6 +54,7 @@ const DECODERS: &[fn(&Scene, &[u8])] = &[
         parse::<KeyId>(bytes);
         parse::<ExchangeId>(bytes);
     },
+    |_, bytes| _ = read::<Page<Enrolled>>(bytes),
 ];
 
 /// The fleet of the vector `documents.json`, so that its documents verify here.

@@ -169,6 +169,13 @@ impl Cases<'_> {
             accepted(run.exchange.verify_bid(member, &signed)).map(|b| assert_eq!(b.exchange, id))
         });
 
+        let closure = w.querier.sign(&Closure::new(Subject::Exchange(id), NOW)).unwrap();
+        self.add("closure", &w.querier.keys, &closure, move |signed| {
+            let closure = accepted(run.exchange.verify_closure(&signed))?;
+            assert_eq!(closure.subject, Subject::Exchange(id));
+            Some(())
+        });
+
         let mut rekey = Rekey::new(id, 1, NOW);
         rekey.without.push(class.id());
         self.add("rekey", &w.querier.keys, &w.querier.sign(&rekey).unwrap(), move |signed| {
@@ -291,6 +298,8 @@ fn update(before: &Trust, bulletin: &Bulletin) -> Option<()> {
         return None;
     }
     assert!(rank(&after) >= rank(before));
+    let dropped = before.revocations().beyond(after.revocations()).next();
+    assert!(dropped.is_none() || after.overrules(before.generation()));
     let mut rebuilt = Trust::new(before.fleet().clone());
     rebuilt.update(after.bulletin()).unwrap();
     assert_eq!(state(&rebuilt), state(&after));

@@ -10,7 +10,10 @@ use minicbor::{Decode, Encode};
 
 use crate::exchange::{Header, ProvenSlot, Rekey};
 use crate::trust::{Bulletin, Credential};
-use crate::{Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed};
+use crate::{Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Time};
+
+/// The version of the protocol that this build speaks. A client that states none speaks 1.
+pub const VERSION: u32 = 2;
 
 /// All that is pending for one party: the first thing that a visit fetches.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -40,6 +43,27 @@ pub struct Board {
     /// The queries that have no result yet, oldest first.
     #[n(7)]
     pub queries: Vec<QueryNotice>,
+    /// What the relay says of itself. A relay of version 1 says nothing.
+    #[n(8)]
+    pub relay: Option<About>,
+}
+
+/// A relay's account of itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct About {
+    /// The version of the protocol that it speaks.
+    #[n(0)]
+    pub version: u32,
+    /// Its clock. The board's cursor does not cover this.
+    #[n(1)]
+    pub now: Time,
+    /// For how many seconds it keeps an exchange or a query that has expired.
+    #[n(2)]
+    pub retention: u64,
+    /// How many pages of queries follow this one.
+    #[n(3)]
+    pub more_pages: u32,
 }
 
 /// An open exchange, as it concerns one party.
@@ -64,6 +88,12 @@ pub struct ExchangeNotice {
     /// The hash of that epoch's header.
     #[n(5)]
     pub header: Option<Digest>,
+    /// When the first credential among that epoch's holders ends, if the epoch would outlast it.
+    #[n(6)]
+    pub lapses: Option<Time>,
+    /// When its querier closed it.
+    #[n(7)]
+    pub closed: Option<Time>,
 }
 
 /// Whether an exchange for a device key needs a leader.
@@ -130,6 +160,30 @@ pub struct Publication {
     pub credentials: Vec<Signed<Credential>>,
 }
 
+/// A class or a querier, as a relay knows it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Enrolled {
+    /// Its newest credential.
+    #[n(0)]
+    pub credential: Signed<Credential>,
+    /// Its last visit under each version that it has spoken, lowest version first.
+    #[n(1)]
+    pub visits: Vec<LastVisit>,
+}
+
+/// When a board was last fetched in a party's name. Anyone can fetch one, so this proves nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct LastVisit {
+    /// The version of the protocol that the visitor spoke.
+    #[n(0)]
+    pub version: u32,
+    /// When, by the relay's clock.
+    #[n(1)]
+    pub at: Time,
+}
+
 /// Part of a listing that is sorted by key.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Page<T> {
@@ -175,6 +229,9 @@ pub struct ExchangeStatus {
     /// The querier's standing request, for a device key.
     #[n(4)]
     pub rekey: Option<Signed<Rekey>>,
+    /// The querier's word that the exchange is over.
+    #[n(5)]
+    pub closure: Option<Signed<Closure>>,
 }
 
 /// Where a query stands.
@@ -193,6 +250,9 @@ pub struct QueryStatus {
     /// Whether the result is in.
     #[n(3)]
     pub done: bool,
+    /// The querier's word that it wants no result. The query then counts as done.
+    #[n(4)]
+    pub closure: Option<Signed<Closure>>,
 }
 
 /// Parcels with neighbouring tags, leased to one device.
@@ -208,6 +268,20 @@ pub struct Batch {
     /// The sealed answers or partials.
     #[n(2)]
     pub parcels: Vec<ByteVec>,
+}
+
+impl Enrolled {
+    /// The holder of `credential`.
+    pub fn new(credential: Signed<Credential>, visits: Vec<LastVisit>) -> Self {
+        Self { credential, visits }
+    }
+}
+
+impl LastVisit {
+    /// A visit at `at`, under `version`.
+    pub fn new(version: u32, at: Time) -> Self {
+        Self { version, at }
+    }
 }
 
 impl Delivery {

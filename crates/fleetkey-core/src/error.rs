@@ -3,7 +3,7 @@
 use alloc::string::String;
 
 use crate::trust::{Name, Role};
-use crate::{ExchangeId, Time};
+use crate::{ExchangeId, KeyId, Time};
 
 /// The result of a protocol step.
 pub type Result<T, E = Error> = core::result::Result<T, E>;
@@ -38,10 +38,10 @@ pub enum Error {
         "the {what} was signed with a retired authority key; sync after `fleetkey authority publish`"
     )]
     RetiredAuthority { what: &'static str },
-    #[error("the {what} expired at {at}; check this clock, or have a new one issued")]
+    #[error("the {what} expired at {at}; {}", after_expiry(what))]
     Expired { what: &'static str, at: Time },
     #[error(
-        "the credential of {name} expired at {at}; check this clock, or run `fleetkey authority renew {name}` and publish"
+        "the credential of {name} expired at {at}; run `fleetkey authority renew {name}`, then `fleetkey authority publish`"
     )]
     CredentialExpired { name: Name, at: Time },
     #[error(
@@ -98,6 +98,13 @@ pub enum Error {
     Retired,
     #[error("the {what} does not decrypt: it was altered, or sealed under another key")]
     Undecryptable { what: &'static str },
+
+    #[error(
+        "revocation list {offered} undoes part of list {held}, and revocation only grows; run `fleetkey authority recover`"
+    )]
+    Unrevokes { offered: u32, held: u32, key: Option<KeyId> },
+    #[error("the {what} needs extension {number}, which this build lacks; upgrade fleetkey")]
+    Extension { what: &'static str, number: u16 },
 }
 
 impl Error {
@@ -134,7 +141,17 @@ impl Error {
             Self::BadTranscript(_) => "bad-transcript",
             Self::Retired => "retired",
             Self::Undecryptable { .. } => "undecryptable",
+            Self::Unrevokes { .. } => "unrevokes",
+            Self::Extension { .. } => "extension",
         }
+    }
+}
+
+/// Queries, exchanges, epochs and keys expire, and all but the first have one cure.
+fn after_expiry(what: &str) -> &'static str {
+    match what {
+        "query" => "submit it again",
+        _ => "its querier gets a new one with `fleetkey querier sync`",
     }
 }
 

@@ -25,19 +25,24 @@ pub mod api;
 pub mod exchange;
 pub mod keys;
 pub mod limits;
+#[doc(hidden)]
+pub mod policy;
 pub mod preshared;
 pub mod query;
 pub mod trust;
 pub mod vault;
 
+mod closure;
 mod crypto;
 mod error;
+mod extensions;
 mod ids;
 mod party;
 mod signed;
 mod time;
 mod wire;
 
+pub use closure::{Closure, Subject};
 pub use crypto::secret::Secret;
 pub use crypto::signature::{Algorithm, KeyHolder, PublicKey, SoftKey};
 pub use crypto::suite::Suite;
@@ -47,3 +52,5 @@ pub use party::Party;
 pub use signed::{Certified, Message, Signed, Verified};
 pub use time::{AsOf, Time};
 pub use wire::Wire;
+
+use extensions::Extensions;

@@ -30,3 +30,5 @@ pub const PARCEL_BYTES: usize = 8 << 20;
 pub const BATCH_PARCELS: usize = 1024;
 /// Entries in one page of a listing, or credentials in one publication.
 pub const PAGE_ENTRIES: usize = 1000;
+/// Entries in each list of a board.
+pub const BOARD_NOTICES: usize = 4096;

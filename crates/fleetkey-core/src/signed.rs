@@ -14,7 +14,7 @@ use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::trust::Credential;
-use crate::wire::{self, VERSION};
+use crate::wire;
 use crate::{Algorithm, Digest, FleetId, KeyHolder, PublicKey, ids, limits};
 
 /// A statement that the protocol signs. Only this crate can add one.
@@ -23,6 +23,8 @@ pub trait Message: Encode<()> + for<'b> Decode<'b, ()> {
     const LABEL: Label;
     /// What errors call it.
     const NAME: &'static str;
+    /// The version of its format. Each message counts its own.
+    const VERSION: u32 = wire::VERSION;
     /// Its greatest size once signed.
     const MAX_BYTES: usize = limits::MESSAGE_BYTES;
 }
@@ -71,7 +73,7 @@ impl<T: Message> Signed<T> {
         key: &PublicKey,
         holder: &dyn KeyHolder,
     ) -> Result<Self> {
-        let payload = wire::encode(&(VERSION, fleet_hint(fleet), content));
+        let payload = wire::encode(&(T::VERSION, fleet_hint(fleet), content));
         let signature = key.sign(holder, &to_be_signed(T::LABEL, fleet, key, &payload))?;
         let bytes = wire::encode(&Sign1 {
             protected: protected_header(key),
@@ -86,11 +88,20 @@ impl<T: Message> Signed<T> {
     /// Checks the signature, and only then decodes the content.
     pub(crate) fn verify(&self, fleet: &FleetId, key: &PublicKey) -> Result<Verified<T>> {
         at_most(T::NAME, self.0.len(), T::MAX_BYTES)?;
-        let payload = authenticate(&self.0, T::LABEL, T::NAME, fleet, key)?;
+        let payload = authenticate(&self.0, T::LABEL, T::VERSION, T::NAME, fleet, key)?;
         Ok(Verified {
             inner: content(payload)?,
             digest: kdf::hash(T::LABEL, fleet, &[payload, key.as_bytes()]),
         })
+    }
+}
+
+impl Signed<Credential> {
+    /// The key that this claims to certify, unchecked. It is good only for asking for a newer one.
+    pub(crate) fn claimed_key(&self) -> Result<PublicKey> {
+        at_most(Credential::NAME, self.0.len(), Credential::MAX_BYTES)?;
+        let Sign1 { payload, .. } = wire::decode_exact(&self.0, Credential::NAME)?;
+        Ok(content::<Credential>(payload)?.key)
     }
 }
 
@@ -115,13 +126,14 @@ impl<T> Deref for Verified<T> {
 fn authenticate<'a>(
     signed: &'a [u8],
     label: Label,
+    version: u32,
     what: &'static str,
     fleet: &FleetId,
     key: &PublicKey,
 ) -> Result<&'a [u8]> {
     let Sign1 { protected, payload, signature, .. } = wire::decode_exact(signed, what)?;
 
-    wire::check_version(payload, what)?;
+    wire::check_version(payload, version, what)?;
     let mut head = Decoder::new(payload);
     let hint = head.array().and_then(|_| head.u32()).and_then(|_| head.bytes());
     let hint = hint.or(Err(Error::Malformed { what }))?;

@@ -83,4 +83,9 @@ impl WrappedKey {
     pub fn name(&self) -> KeyName {
         self.name
     }
+
+    /// The querier that holds it, or `None` for a device key.
+    pub fn querier(&self) -> Option<KeyId> {
+        self.querier
+    }
 }

@@ -52,14 +52,14 @@ where
     Ok(value)
 }
 
-/// The version of every format in this crate.
+/// The version of every format in this crate that does not state another.
 pub(crate) const VERSION: u32 = 1;
 
 /// Checks the version that opens an array, before the rest is given a meaning.
-pub(crate) fn check_version(bytes: &[u8], what: &'static str) -> Result<()> {
+pub(crate) fn check_version(bytes: &[u8], known: u32, what: &'static str) -> Result<()> {
     let mut decoder = Decoder::new(bytes);
     let version = decoder.array().and_then(|_| decoder.u32()).map_err(|e| refusal(&e, what))?;
-    require(version == VERSION, Error::Version { what, version })
+    require(version == known, Error::Version { what, version })
 }
 
 pub(crate) fn refusal(error: &minicbor::decode::Error, what: &'static str) -> Error {

@@ -43,11 +43,13 @@ labels! {
     Rekey = "rekey",
     Query = "query",
     Outcome = "outcome",
+    Closure = "closure",
     // MACs under a party's own secret.
     ShareSecret = "share secret",
     StandingSecret = "standing secret",
     NonceSecret = "nonce secret",
     LeaderMask = "leader mask",
+    LeaderSeed = "leader seed",
     VaultSecret = "vault secret",
     // Hashes.
     FleetId = "fleet id",
@@ -57,6 +59,7 @@ labels! {
     OneWay = "one way",
     PresharedId = "preshared id",
     TokenHash = "token hash",
+    LeaderInput = "leader input",
     // Derivations.
     SlotCoins = "slot coins",
     SlotMask = "slot mask",

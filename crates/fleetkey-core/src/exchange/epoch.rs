@@ -29,7 +29,8 @@ pub struct Header {
     /// The revocation list that the leader held.
     #[n(4)]
     pub revocation: u32,
-    /// Orders the keys of exchanges under one revocation list. It is never compared with a clock.
+    /// Orders the keys of exchanges under one revocation list, and starts the grace of earlier
+    /// epochs. No header is refused for it.
     #[n(5)]
     pub issued: Time,
     /// When the key stops being current.

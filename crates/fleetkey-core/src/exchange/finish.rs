@@ -12,13 +12,27 @@ use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::Kind;
 use crate::trust::{Credential, Member, Name, Role, Trust};
-use crate::{AsOf, KeyId, Party, Secret, Signed, Time, limits};
+use crate::{AsOf, KeyId, Party, Secret, Signed, Time, limits, wire};
 
 /// Makes one epoch of `exchange` for every candidate that passes the leader's own checks.
 ///
 /// The key is not returned. A leader learns it as everyone does, from the header that the relay
 /// has stored, so one that loses a race never holds a key that nobody else has.
 pub fn finish(
+    trust: &Trust,
+    leader: &Party,
+    exchange: &Exchange,
+    next: &NextEpoch,
+    candidates: &[Candidate],
+    rng: &mut dyn CryptoRng,
+) -> Result<Finished> {
+    let coins = &mut hedge(trust, leader, exchange, next, candidates, rng)?;
+    finish_unhedged(trust, leader, exchange, next, candidates, coins)
+}
+
+/// [`finish`], with r_0 and r straight from `rng`. It is public for known-answer tests alone.
+#[doc(hidden)]
+pub fn finish_unhedged(
     trust: &Trust,
     leader: &Party,
     exchange: &Exchange,
@@ -119,6 +133,29 @@ impl NextEpoch {
     pub fn new(number: u32, now: Time) -> Self {
         Self { number, now, issued: now, expires: Time::NEVER, without: Vec::new() }
     }
+}
+
+/// The leader's coins, which are secret if either its generator or its MAC secret is.
+///
+/// They also depend on all that decides who gets a slot. So a generator that is stuck never gives
+/// one r to two different sets of classes.
+fn hedge(
+    trust: &Trust,
+    leader: &Party,
+    exchange: &Exchange,
+    next: &NextEpoch,
+    candidates: &[Candidate],
+    rng: &mut dyn CryptoRng,
+) -> Result<ChaCha20Rng> {
+    let choices = wire::encode(&(next.number, next.now, &next.without, trust.bulletin()));
+    let mut input = kdf::hash(Label::LeaderInput, &exchange.fleet, &[&exchange.id().0, &choices]);
+    for candidate in candidates {
+        input =
+            kdf::hash(Label::LeaderInput, &exchange.fleet, &[&input.0, &wire::encode(candidate)]);
+    }
+    // The fresh bytes stay out of the key holder, which may be at the far end of a bus.
+    let seed = leader.mac(Label::LeaderSeed, &[&input.0])?.xor(Secret::random(rng).expose_secret());
+    Ok(ChaCha20Rng::from_seed(*seed.expose_secret()))
 }
 
 struct Round<'a> {

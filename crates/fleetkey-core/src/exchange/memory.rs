@@ -106,6 +106,12 @@ impl Memory {
         }
     }
 
+    /// Forgets each header that `keep` turns down. A forgotten header can be replayed, so turn down
+    /// only those under which nothing would be sealed again.
+    pub fn retain(&mut self, keep: impl FnMut(&Seen) -> bool) {
+        self.0.retain(keep);
+    }
+
     pub(crate) fn remember(&mut self, seen: Seen) -> Result<()> {
         if self.find(&seen.name)?.is_none() {
             at_most("replay memory", self.0.len() + 1, limits::REMEMBERED_EPOCHS)?;
@@ -122,7 +128,7 @@ impl Seen {
         AsOf::Now(now).before(self.expires, "key")
     }
 
-    fn is_retired(&self, trust: &Trust) -> bool {
+    pub(crate) fn is_retired(&self, trust: &Trust) -> bool {
         let list = trust.revocations();
         // A list above the one held was overruled by a rollover: a thief signed it.
         self.revocation > list.number()

@@ -30,7 +30,7 @@ pub use announce::{Announcement, Exchange, Mode, announce};
 pub use broadcast::{Broadcast, ProvenSlot, Slot};
 pub use confirm::{Confirmation, Contribution, Nonce, Unconfirmed};
 pub use epoch::{Epoch, Header};
-pub use finish::{Candidate, Finished, NextEpoch, Refusal, finish};
+pub use finish::{Candidate, Finished, NextEpoch, Refusal, finish, finish_unhedged};
 pub use lead::{Bid, Leader, Rekey};
 pub use memory::{Accepted, Memory, Seen};
 pub use open::{Opened, open, reopen};

@@ -11,7 +11,7 @@ use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::QuerierKey;
 use crate::trust::{Credential, Role, Trust};
-use crate::{AsOf, Certified, Message, Party, QueryId, Signed, Wire, limits};
+use crate::{AsOf, Certified, KeyId, Message, Party, QueryId, Signed, Wire, limits};
 
 /// Outcomes are padded to this many bytes, times a power of two.
 const PADDING: usize = 4096;
@@ -48,15 +48,43 @@ impl Query {
 
     /// Opens an outcome, and checks that an unrevoked class signed it for this query.
     pub fn open_outcome(&self, trust: &Trust, key: &QuerierKey, sealed: &[u8]) -> Result<Vec<u8>> {
+        let Certified { credential, message } = self.unseal(key, sealed)?;
+        self.check_outcome(trust, &credential, &message)
+    }
+
+    /// The class that claims to have signed an outcome. After a rollover the credential in the
+    /// outcome is void, and this says whose to fetch for [`Self::open_outcome_under`].
+    pub fn outcome_signer(&self, key: &QuerierKey, sealed: &[u8]) -> Result<KeyId> {
+        Ok(self.unseal(key, sealed)?.credential.claimed_key()?.id(&self.fleet))
+    }
+
+    /// Like [`Self::open_outcome`], with `credential` in place of the one in the outcome.
+    pub fn open_outcome_under(
+        &self,
+        trust: &Trust,
+        key: &QuerierKey,
+        sealed: &[u8],
+        credential: &Signed<Credential>,
+    ) -> Result<Vec<u8>> {
+        self.check_outcome(trust, credential, &self.unseal(key, sealed)?.message)
+    }
+
+    fn unseal(&self, key: &QuerierKey, sealed: &[u8]) -> Result<Certified<Outcome>> {
         let what = Outcome::NAME;
         at_most(what, sealed.len(), limits::PARCEL_BYTES)?;
         let plain =
             aead::open_padded(&self.derive(key, Label::OutcomeKey, &self.id().0)?, sealed, what)?;
-        let certified = Certified::<Outcome>::from_cbor(&plain, what)?;
-        let outcome = trust
-            .admit(&certified.credential, Role::Class, AsOf::Archive)?
-            .verify(&certified.message)?;
-        require(outcome.query == self.id(), Error::Replayed { what })?;
+        Certified::from_cbor(&plain, what)
+    }
+
+    fn check_outcome(
+        &self,
+        trust: &Trust,
+        credential: &Signed<Credential>,
+        outcome: &Signed<Outcome>,
+    ) -> Result<Vec<u8>> {
+        let outcome = trust.admit(credential, Role::Class, AsOf::Archive)?.verify(outcome)?;
+        require(outcome.query == self.id(), Error::Replayed { what: Outcome::NAME })?;
         Ok(outcome.content.clone())
     }
 }

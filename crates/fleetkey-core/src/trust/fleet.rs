@@ -47,7 +47,7 @@ impl Fleet {
 
     /// Reads what [`Self::to_bytes`] wrote.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        wire::check_version(bytes, "fleet")?;
+        wire::check_version(bytes, VERSION, "fleet")?;
         wire::decode_exact(bytes, "fleet").map(Self::of)
     }
 

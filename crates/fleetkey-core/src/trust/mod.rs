@@ -94,6 +94,9 @@ impl Trust {
             Error::OldRevocations { offered: list.number(), held },
         )?;
         next.revocations = (*list).clone();
+        if !next.overrules(self.generation()) {
+            list.check_growth(&self.revocations)?;
+        }
         next.bulletin.revocations = Some(signed.clone());
         *self = next;
         Ok(())
@@ -146,6 +149,12 @@ impl Trust {
     /// Whether `key` is the authority's, or once was.
     pub fn is_or_was_authority(&self, key: &PublicKey) -> bool {
         *key == self.authority || self.former.contains(&key.id(&self.fleet.id()))
+    }
+
+    /// Whether the revocation list declares stolen the former authority key of `generation`, or a
+    /// later one. Only then may it take back what was revoked under that key.
+    pub fn overrules(&self, generation: u32) -> bool {
+        self.former.iter().skip(generation as usize).any(|key| self.revocations.contains(key))
     }
 
     /// How many times the authority has changed its key.

@@ -3,11 +3,15 @@
 use alloc::vec::Vec;
 
 use minicbor::{Decode, Encode};
+use rand_core::CryptoRng;
 
 use super::Role;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::{KeyId, Message, limits};
+
+/// An overruling list's number leaps by at least this much, and by less than twice this much.
+const LEAP: u32 = 1 << 22;
 
 /// Every key that the authority has revoked. The default is list 0, which is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -51,6 +55,42 @@ impl Revocations {
             next.last_class = next.number;
         }
         next
+    }
+
+    /// The list that follows a theft of the authority key `stolen`, for its successor to sign.
+    ///
+    /// Naming that key is what lets this list drop the thief's entries. It also counts as revoking
+    /// a class, since the thief may have enrolled one, and so retires the keys of every lower
+    /// number. Those of higher numbers are unfit too. That leaves its own number and the next few,
+    /// so it leaps to one that the thief could not foresee.
+    pub fn overruling(&self, stolen: KeyId, rng: &mut dyn CryptoRng) -> Self {
+        let number = self.number % (1 << 31) + LEAP + rng.next_u32() % LEAP;
+        Self { number, ..self.clone() }.next(&[(stolen, Role::Class)])
+    }
+
+    /// The list that follows both this one and `other`, which grew apart. Their numbers cannot be
+    /// compared, so it retires the keys made under either.
+    pub fn joined(&self, other: &Self) -> Self {
+        let number = self.number.max(other.number).saturating_add(1);
+        let mut joined =
+            Self { number, last_class: number, keys: [&*self.keys, &other.keys].concat() };
+        joined.keys.sort_unstable();
+        joined.keys.dedup();
+        joined
+    }
+
+    /// The keys on this list that `other` lacks.
+    pub fn beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = KeyId> + 'a {
+        self.keys.iter().copied().filter(|key| !other.contains(key))
+    }
+
+    /// Checks that this list frees no party and no group key that `held` ruled out.
+    pub(super) fn check_growth(&self, held: &Self) -> Result<()> {
+        let key = held.beyond(self).next();
+        require(
+            key.is_none() && self.last_class >= held.last_class,
+            Error::Unrevokes { offered: self.number, held: held.number, key },
+        )
     }
 
     pub(super) fn check_order(&self) -> Result<()> {

@@ -7,10 +7,12 @@ mod world;
 
 mod agreement;
 mod bad_input;
+mod closure;
 mod confirmed;
 mod decoders;
 mod hostile;
 mod memory;
+mod policy;
 mod query;
 mod secrets;
 mod size;

@@ -146,3 +146,37 @@ fn no_secret_shows_in_debug() {
     assert!(shows(&class.id().0) && shows(&casts[0].finished.slots[0].locked));
     assert!(!secrets.iter().any(|secret| shows(secret)));
 }
+
+#[test]
+fn a_leader_with_a_stuck_generator_still_makes_a_secret_key() {
+    use fleetkey_core::exchange::{Candidate, NextEpoch, finish};
+    let w = World::new(3);
+    let run = w.announce(Kind::Device, Mode::Adaptive);
+    let (all, first) = (w.candidates(&run), NextEpoch::new(1, NOW));
+    let z_0 = |leader: &Party, next: &NextEpoch, candidates: &[Candidate], seed| {
+        let stuck = &mut <chacha20::ChaCha20Rng as rand_core::SeedableRng>::from_seed([seed; 32]);
+        let made = finish(&w.trust, leader, &run.exchange, next, candidates, stuck).unwrap();
+        crate::by_hand::content(&made.header).common.unwrap()
+    };
+    let leader = &w.classes[0];
+    // The same signing key and the same generator, so only the MAC secret is unknown.
+    let guesser = Keys::new(
+        w.trust.fleet(),
+        Algorithm::Ed25519,
+        leader.keys.signing.clone(),
+        Secret::new([0; 32]),
+    );
+    let mut without = first.clone();
+    without.without.push(w.classes[2].id());
+    let base = z_0(leader, &first, &all, 0);
+    assert_eq!(base, z_0(leader, &first, &all, 0));
+    for other in [
+        z_0(&guesser.party, &first, &all, 0),
+        z_0(leader, &first, &all, 1),
+        z_0(leader, &NextEpoch::new(2, NOW), &all, 0),
+        z_0(leader, &first, &all[..2], 0),
+        z_0(leader, &without, &all, 0),
+    ] {
+        assert_ne!(base, other);
+    }
+}

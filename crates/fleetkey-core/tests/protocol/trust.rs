@@ -178,3 +178,50 @@ fn names_and_grants_are_safe_to_print() {
         assert_eq!(code(text.parse::<Grant>()), "invalid", "{text:?}");
     }
 }
+
+#[test]
+fn no_list_takes_a_revocation_back_unless_it_declares_the_old_key_stolen() {
+    let mut w = World::new(1);
+    let (class, querier) = ((w.classes[0].id(), Role::Class), (KeyId([1; 16]), Role::Querier));
+    let (backup, founder) = (w.trust.clone(), w.authority.party.id());
+    w.revoke(querier.0, querier.1);
+    w.revoke(class.0, class.1);
+    let (held, none) = (w.trust.clone(), Revocations::default());
+    let offer = |held: &Trust, bulletin: &Bulletin| code(held.clone().update(bulletin));
+
+    let drops_it = none.next(&[querier]).next(&[]).next(&[]);
+    // It has every key, but would put back in use the group keys made under list 1.
+    let frees_keys = none.next(&[class]).next(&[querier]).next(&[]);
+    assert_eq!(offer(&held, &w.bulletin(&drops_it)), "unrevokes");
+    assert_eq!(offer(&held, &w.bulletin(&frees_keys)), "unrevokes");
+    assert_eq!(offer(&held, &w.bulletin(&drops_it.joined(held.revocations()))), "ok");
+    // A thief has no later key with which to declare its own stolen.
+    assert_eq!(offer(&held, &w.bulletin(&none.overruling(founder, &mut w.rng()))), "unrevokes");
+
+    let (founding_key, mut routine) = (w.authority.clone(), World::new(1));
+    routine.roll_over(&none.next(&[]));
+    assert_eq!(offer(&held, routine.trust.bulletin()), "unrevokes");
+    (w.trust, w.authority) = (backup, founding_key);
+    w.roll_over(&none.overruling(founder, &mut w.rng()));
+    assert_eq!(offer(&held, w.trust.bulletin()), "ok");
+
+    // That one key was stolen is no licence to drop what the next one revoked.
+    let (before, list) = (w.trust.clone(), w.trust.revocations().clone());
+    w.revoke(class.0, class.1);
+    let held = std::mem::replace(&mut w.trust, before);
+    w.roll_over(&list.next(&[]).next(&[(KeyId([2; 16]), Role::Class)]));
+    assert_eq!(offer(&held, w.trust.bulletin()), "unrevokes");
+}
+
+#[test]
+fn an_overruling_list_retires_the_keys_of_every_list_that_a_thief_could_have_used() {
+    let w = World::new(0);
+    let lists = [(); 2].map(|()| Revocations::default().overruling(KeyId([1; 16]), &mut w.rng()));
+    assert_ne!(lists[0].number(), lists[1].number());
+    assert!(
+        lists.iter().all(|list| list.number() > 1 << 22 && list.has_class_since(list.number() - 1))
+    );
+
+    let run_up = Revocations::from_cbor(&(u32::MAX, 0, [(); 0]).to_cbor(), "list").unwrap();
+    assert!(run_up.overruling(KeyId([1; 16]), &mut w.rng()).number() < u32::MAX - (1 << 30));
+}

@@ -188,7 +188,8 @@ impl World {
     pub fn cast_with(&self, run: &Run, next: &NextEpoch, candidates: &[Candidate]) -> Cast {
         let (leader, exchange) = (self.leader(run), run.exchange.clone());
         let finished =
-            finish(&self.trust, leader, &exchange, next, candidates, &mut self.rng()).unwrap();
+            finish_unhedged(&self.trust, leader, &exchange, next, candidates, &mut self.rng())
+                .unwrap();
         let leader = exchange.key_owner().is_none().then(|| leader.credential.clone());
         let epoch = Epoch::verify(&self.trust, exchange, &finished.header, leader.as_ref(), TODAY);
         Cast { run: run.clone(), epoch: epoch.unwrap(), finished, leader }

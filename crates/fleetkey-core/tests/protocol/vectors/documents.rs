@@ -34,8 +34,16 @@ fn every_document_is_as_published() {
 }
 
 #[test]
+fn what_version_2_adds_is_as_published() {
+    let entry = |d: &Document| json!({"rule": d.rule, "cbor": hex::encode(&d.bytes)});
+    let about = "Synthetic. Each entry matches its rule in spec/fleetkey.cddl.";
+    let documents: Vec<_> = version_2().iter().map(entry).collect();
+    frozen("documents-2", &json!({"about": about, "documents": documents}));
+}
+
+#[test]
 fn a_document_may_gain_fields() {
-    let grown = (true, 3, 2, false, String::from("from a later version")).to_cbor();
+    let grown = (true, 3, 2, false, None::<u8>, String::from("from a later version")).to_cbor();
     assert_eq!(QueryStatus::from_cbor(&grown, "status").unwrap().answers, 3);
 }
 
@@ -139,6 +147,30 @@ pub fn all() -> Vec<Document> {
     all.add("bulletin", Bulletin::default());
     let credentials = vec![querier.credential];
     all.add("publication", filled!(Publication { bulletin: bulletin, credentials: credentials }));
+    all.0
+}
+
+fn version_2() -> Vec<Document> {
+    let w = World::new(1);
+    let (id, asked) = (w.announce(Kind::Device, Mode::Adaptive).exchange.id(), Asked::new(&w));
+    let subjects = [
+        Subject::Exchange(id),
+        Subject::Collection(asked.query.id()),
+        Subject::Query(asked.query.id()),
+    ];
+    let closures = subjects.map(|subject| w.querier.sign(&Closure::new(subject, NOW)).unwrap());
+    let mut all = Documents(Vec::new());
+    closures.iter().for_each(|closure| all.signed("closure", closure));
+    let [closed, _, cancelled] = closures;
+    all.add("certified-closure", w.querier.certified(closed.clone()));
+    all.add("exchange-status", filled!(ExchangeStatus { closure: Some(closed) }));
+    all.add("query-status", filled!(QueryStatus { done: true, closure: Some(cancelled) }));
+    let notice = filled!(ExchangeNotice { id: id, lapses: Some(END), closed: Some(NOW) });
+    let about = filled!(About { version: 2, now: NOW, retention: 7_776_000, more_pages: 1 });
+    all.add("board", filled!(Board { exchanges: vec![notice], relay: Some(about) }));
+    let visits = vec![LastVisit::new(1, START), LastVisit::new(2, NOW)];
+    let entries = vec![Enrolled::new(w.classes[0].credential.clone(), visits)];
+    all.add("enrolled-page", Page { entries, next: None });
     all.0
 }
 
