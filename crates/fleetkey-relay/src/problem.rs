@@ -33,8 +33,12 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, "conflict", detail)
     }
 
-    pub fn closed() -> Self {
-        Self::new(StatusCode::CONFLICT, "closed", "this query takes no more answers")
+    pub fn closed(detail: &str) -> Self {
+        Self::new(StatusCode::CONFLICT, "closed", detail)
+    }
+
+    pub fn collected() -> Self {
+        Self::closed("this query takes no more answers")
     }
 
     pub fn too_large(detail: impl Into<String>) -> Self {
@@ -88,7 +92,9 @@ impl From<Refusal> for Problem {
         use Refusal::*;
         let status = match refusal {
             TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
-            OldRevocations { .. } | MissingRevocations { .. } => StatusCode::CONFLICT,
+            OldRevocations { .. } | MissingRevocations { .. } | Unrevokes { .. } => {
+                StatusCode::CONFLICT
+            }
             WrongFleet { .. }
             | BadSignature { .. }
             | RetiredAuthority { .. }

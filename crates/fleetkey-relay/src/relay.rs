@@ -15,7 +15,8 @@ use crate::http::Router;
 use crate::metrics::Metrics;
 use crate::net::{Budget, Gate};
 use crate::problem::{Problem, Result};
-use crate::store::{Readers, Writer, off_thread, topics};
+use crate::store::visits::{self, Logbook};
+use crate::store::{Readers, Writer, epochs, off_thread, topics};
 use crate::view::{Follower, Mirror};
 use crate::{Config, Error};
 
@@ -23,6 +24,8 @@ use crate::{Config, Error};
 const TICK: Duration = Duration::from_millis(50);
 /// How soon a relay hears of a commit whose notification was lost.
 const POLL: Duration = Duration::from_secs(1);
+/// How soon other replicas hear of a visit, and how many seconds of visits a crash may forget.
+const STORE_VISITS: Duration = Duration::from_secs(5);
 
 pub struct Relay {
     pub config: Arc<Config>,
@@ -31,12 +34,14 @@ pub struct Relay {
     pub budget: Budget,
     pub metrics: Arc<Metrics>,
     pub mirror: Arc<Mirror>,
+    pub logbook: Logbook,
     pub readers: Readers,
     pub writer: Writer,
     pub stopping: watch::Sender<bool>,
     database: Arc<Database>,
     catch_ups: mpsc::UnboundedSender<oneshot::Sender<Result<()>>>,
     cores: Arc<Semaphore>,
+    storing_visits: tokio::sync::Mutex<()>,
 }
 
 impl Relay {
@@ -67,9 +72,11 @@ impl Relay {
             router,
             gate: Gate::new(&config.limits),
             budget: Budget::new(config.limits.body_memory),
+            logbook: Logbook::default(),
             readers: Readers::new(&database),
             stopping: watch::Sender::new(false),
             cores: Arc::new(Semaphore::new(thread::available_parallelism().map_or(1, Into::into))),
+            storing_visits: Default::default(),
             config,
             metrics,
             mirror,
@@ -112,8 +119,21 @@ impl Relay {
             self.database.listen(&changed),
             self.follow(&changed),
             self.tick(),
+            self.keep_storing_visits(),
             self.sweep()
         );
+    }
+
+    /// Stores the visits noted so far. They are only a hint, so a failure fails no request.
+    pub async fn store_visits(&self) {
+        // One at a time, so that whoever returns from here knows that no earlier visit is in flight.
+        let _turn = self.storing_visits.lock().await;
+        let noted = self.logbook.take();
+        if !noted.is_empty()
+            && let Err(problem) = self.writer.write(move |tx| visits::store(tx, &noted)).await
+        {
+            self.report(&problem);
+        }
     }
 
     /// Counts a fault of the database, and logs at most one a second.
@@ -143,6 +163,13 @@ impl Relay {
         }
     }
 
+    async fn keep_storing_visits(&self) {
+        loop {
+            sleep(STORE_VISITS).await;
+            self.store_visits().await;
+        }
+    }
+
     async fn sweep(&self) {
         loop {
             // The earlier of two readings, so that a clock that is briefly wrong deletes nothing.
@@ -151,7 +178,11 @@ impl Relay {
             let now = before.min(self.config.now());
             let cutoff = Time(now.0.saturating_sub(self.config.retention.as_secs()));
             loop {
-                match self.writer.write(move |tx| topics::sweep(tx, cutoff)).await {
+                let named = self.mirror.view().device_keys_in_use();
+                let part = self.writer.write(move |tx| {
+                    Ok(topics::sweep(tx, cutoff)? || epochs::sweep(tx, cutoff, &named)?)
+                });
+                match part.await {
                     Ok(true) => {}
                     Ok(false) => break,
                     Err(problem) => break self.report(&problem),

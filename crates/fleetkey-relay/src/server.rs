@@ -13,6 +13,8 @@ use crate::{Config, Error};
 
 /// How long requests in flight have to finish, and then how long the database has.
 const GRACE: Duration = Duration::from_secs(5);
+/// How long the last visits have to be stored.
+const LAST_WRITE: Duration = Duration::from_secs(1);
 
 /// A running relay, with its own threads. Dropping it stops it gracefully.
 ///
@@ -50,6 +52,7 @@ impl Server {
                     () = listener.serve(&relay, GRACE) => {}
                     () = relay.run_chores() => {}
                 }
+                let _ = tokio::time::timeout(LAST_WRITE, relay.store_visits()).await;
             }
         });
         drop(context);

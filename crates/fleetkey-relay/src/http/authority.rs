@@ -13,6 +13,7 @@ use super::reply::{self, Reply};
 use super::upload::{SLACK, decode};
 use crate::problem::{Problem, Result};
 use crate::store::credentials::{self, Enrolment};
+use crate::store::visits;
 
 const WHAT: &str = "publication";
 const PUBLICATION_ITEMS: usize = ROLLOVERS + PAGE_ENTRIES + SLACK;
@@ -45,6 +46,13 @@ pub async fn publish(mut call: Call<'_>) -> Result<Reply> {
         credentials::enrol(tx, &enrolments)
     });
     stored.await.map(|()| reply::done())
+}
+
+pub async fn roll(call: Call<'_>) -> Result<Reply> {
+    let (after, relay) = (call.query("after")?, call.relay);
+    let generation = Judge::new(relay).await?.trust.generation();
+    relay.store_visits().await;
+    reply::cbor(relay, &relay.readers.read(move |sql| visits::roll(sql, generation, after)).await?)
 }
 
 pub async fn credential(call: Call<'_>) -> Result<Reply> {

@@ -17,12 +17,16 @@ const REST_PER_WAITER: Duration = Duration::from_micros(20);
 pub async fn get(call: Call<'_>) -> Result<Reply> {
     let party: KeyId = call.query("party")?.ok_or_else(|| invalid("party"))?;
     let (after, wait) = (call.query::<u64>("after")?, call.wait()?);
+    let (version, page) = (call.version()?, call.query("page")?.unwrap_or(0));
     let relay = call.into_relay();
     relay.refresh().await?;
-    if let Some(cursor) = after {
-        wait_until(relay, wait, || relay.mirror.board(&party).cursor != cursor).await?;
+    if relay.mirror.view().serial(&party).is_some() {
+        relay.logbook.note(party, version, relay.config.now());
     }
-    reply::cbor(relay, &relay.mirror.board(&party))
+    if let Some(cursor) = after {
+        wait_until(relay, wait, || relay.mirror.board(&party, page).cursor != cursor).await?;
+    }
+    reply::cbor(relay, &relay.mirror.board(&party, page))
 }
 
 /// Returns when the view meets `wanted`, when `wait` is over, or when the relay stops.

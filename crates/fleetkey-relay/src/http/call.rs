@@ -54,6 +54,11 @@ impl<'a> Call<'a> {
         Ok(Duration::from_secs(self.query("wait")?.unwrap_or(0).min(LONGEST_WAIT)))
     }
 
+    /// The version of the protocol that the client speaks.
+    pub fn version(&self) -> Result<u32> {
+        Ok(self.query("v")?.unwrap_or(1))
+    }
+
     pub fn token(&self) -> Option<Secret> {
         let (scheme, text) = self.authorization.as_ref()?.to_str().ok()?.split_once(' ')?;
         let mut token = [0; 32];

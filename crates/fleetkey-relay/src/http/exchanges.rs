@@ -6,14 +6,14 @@ use fleetkey_core::api::ExchangeStatus;
 use fleetkey_core::exchange::{Announcement, Bid, Exchange, Leader, Rekey, Share};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Role;
-use fleetkey_core::{Error, ExchangeId, Message};
+use fleetkey_core::{Closure, Error, ExchangeId, Message};
 
 use super::admit::Judge;
 use super::call::Call;
 use super::reply::{self, Reply};
 use crate::problem::Result;
 use crate::store::leads::{self, Offer};
-use crate::store::{epochs, exchanges, now_ms, rounds::Progress};
+use crate::store::{epochs, exchanges, now_ms, rounds::Progress, topics};
 use crate::view::short_hash;
 
 pub async fn announce(mut call: Call<'_>) -> Result<Reply> {
@@ -44,6 +44,7 @@ pub async fn status(call: Call<'_>) -> Result<Reply> {
         exchanges::require(sql, id)?;
         let mut status = ExchangeStatus::default();
         status.rekey = exchanges::rekey_since(sql, id, 0)?;
+        status.closure = topics::closure(sql, &id)?;
         status.epoch = epochs::latest_number(sql, id)?;
         if status.epoch > 0 {
             let epoch = epochs::summary(sql, id, status.epoch)?;
@@ -94,6 +95,16 @@ pub async fn rekey(mut call: Call<'_>) -> Result<Reply> {
         .writer
         .write(move |tx| exchanges::request_rekey(tx, &querier, &rekey, &message))
         .await?;
+    Ok(reply::done())
+}
+
+pub async fn close(mut call: Call<'_>) -> Result<Reply> {
+    let id = call.path("{id}")?;
+    let (sent, _body) = call.body.certified::<Closure>().await?;
+    let judge = Judge::new(call.relay).await?;
+    let querier = judge.signer(sent.credential).await?;
+    judge.exchange(id, &querier).await?.verify_closure(&sent.message)?;
+    call.relay.writer.write(move |tx| exchanges::close(tx, id, &sent.message)).await?;
     Ok(reply::done())
 }
 

@@ -43,6 +43,7 @@ pub static ROUTES: &[Route] = routes! {
     GET  "/v1/board"                                    board::get;
     GET  "/v1/authority"                                authority::bulletin;
     POST "/v1/authority"                                authority::publish;
+    GET  "/v1/credentials"                              authority::roll;
     GET  "/v1/credentials/{key}"                        authority::credential;
     PUT  "/v1/exchanges/{id}"                           exchanges::announce;
     GET  "/v1/exchanges/{id}"                           exchanges::get;
@@ -50,6 +51,7 @@ pub static ROUTES: &[Route] = routes! {
     POST "/v1/exchanges/{id}/shares"                    exchanges::share;
     GET  "/v1/exchanges/{id}/candidates"                exchanges::candidates;
     POST "/v1/exchanges/{id}/rekey"                     exchanges::rekey;
+    POST "/v1/exchanges/{id}/close"                     exchanges::close;
     POST "/v1/exchanges/{id}/lease"                     exchanges::bid;
     PUT  "/v1/exchanges/{id}/epochs/{n}"                epochs::broadcast;
     GET  "/v1/exchanges/{id}/epochs/{n}"                epochs::header;
@@ -61,6 +63,7 @@ pub static ROUTES: &[Route] = routes! {
     PUT  "/v1/queries/{id}"                             queries::submit;
     GET  "/v1/queries/{id}"                             queries::get;
     GET  "/v1/queries/{id}/status"                      queries::status;
+    POST "/v1/queries/{id}/close"                       queries::close;
     PUT  "/v1/queries/{id}/answers/{tag}"               queries::answer;
     POST "/v1/queries/{id}/lease"                       queries::lease;
     PUT  "/v1/queries/{id}/partials/{lease}"            queries::partial;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fleetkey_core::limits::PARCEL_BYTES;
 use fleetkey_core::query::{Posting, Query};
-use fleetkey_core::{Error, Message, QueryId};
+use fleetkey_core::{Closure, Error, Message, QueryId, Subject};
 use hyper::StatusCode;
 
 use super::admit::Judge;
@@ -14,7 +14,7 @@ use super::reply::{self, CBOR, Reply};
 use crate::net::{Held, Sender};
 use crate::problem::{Problem, Result};
 use crate::store::queries::{self, Answer, State};
-use crate::store::{merge, now_ms};
+use crate::store::{merge, now_ms, topics};
 
 pub async fn submit(mut call: Call<'_>) -> Result<Reply> {
     let id: QueryId = call.path("{id}")?;
@@ -52,20 +52,36 @@ pub async fn status(call: Call<'_>) -> Result<Reply> {
             state = read().await?;
         }
     }
-    reply::cbor(relay, &state.status(relay.config.now()))
+    let mut status = state.status(relay.config.now());
+    if status.done {
+        status.closure = relay.readers.read(move |sql| topics::closure(sql, &id)).await?;
+    }
+    reply::cbor(relay, &status)
+}
+
+pub async fn close(mut call: Call<'_>) -> Result<Reply> {
+    let id = call.path("{id}")?;
+    let (sent, _body) = call.body.certified::<Closure>().await?;
+    let query = Judge::new(call.relay).await?.query(id).await?;
+    let subject = query.verify_closure(&sent.message)?.subject;
+    let closed = call.relay.writer.write(move |tx| match subject {
+        Subject::Collection(_) => queries::end_collection(tx, id),
+        _ => queries::cancel(tx, id, &sent.message),
+    });
+    closed.await.map(|()| reply::done())
 }
 
 pub async fn answer(mut call: Call<'_>) -> Result<Reply> {
-    let tag = call.path("{tag}")?;
+    let (tag, heeds_clash) = (call.path("{tag}")?, call.version()? >= 2);
     let closed =
-        |problem: Problem| if problem.code == "expired" { Problem::closed() } else { problem };
+        |problem: Problem| if problem.code == "expired" { Problem::collected() } else { problem };
     let query = authorize(&call).await.map_err(closed)?;
     let size = query.posting().bounds.answer_size as usize;
     let body = call.body.all(size, Sender::Member).await?;
     if body.len() != size {
         return Err(Problem::bad_request(format!("every answer to this query has {size} bytes")));
     }
-    call.relay.writer.answer(Answer { query: query.id(), tag, body }).await?;
+    call.relay.writer.answer(Answer { query: query.id(), tag, body, heeds_clash }).await?;
     Ok(reply::done())
 }
 

@@ -1,5 +1,7 @@
 //! Headers and slots, which never change once stored.
 
+use std::collections::HashSet;
+
 use fleetkey_core::api::Delivery;
 use fleetkey_core::exchange::{Epoch, Header, ProvenSlot, Slot};
 use fleetkey_core::keys::KeyName;
@@ -84,8 +86,12 @@ impl FromRow for Members {
 pub fn add(tx: &mut Tx<'_>, mut broadcast: Proven) -> Result<()> {
     let name @ KeyName { exchange: id, epoch: number, .. } = broadcast.epoch.name();
     if !is_stored(&mut **tx, name)? {
+        let is_latest = number > latest_number(&mut **tx, id)?;
+        if is_latest {
+            exchanges::require_unclosed(&mut **tx, id)?;
+        }
         topics::charge(tx, broadcast.leader.id, &id, broadcast.bytes)?;
-        if number > latest_number(&mut **tx, id)? {
+        if is_latest {
             leads::end(tx, id)?;
         }
         insert_header(tx, &broadcast)?;
@@ -149,6 +155,28 @@ pub fn summary(sql: &mut dyn Sql, id: ExchangeId, number: u32) -> Result<Summary
         &[&id, &number],
     )?;
     row.ok_or_else(missing)
+}
+
+/// Deletes one epoch of a device key that another replaced before `cutoff`, and returns whether
+/// there was one. Nothing is sealed under such a key but the answers of the queries that name it.
+pub fn sweep(tx: &mut Tx<'_>, cutoff: Time, named: &HashSet<(ExchangeId, u32)>) -> Result<bool> {
+    let replaced: Vec<(ExchangeId, u32)> = tx.all(
+        "SELECT exchange, epoch FROM epochs old WHERE by_device = 1 AND EXISTS (SELECT 1 FROM epochs
+             WHERE exchange = old.exchange AND epoch > old.epoch AND received < ?1) LIMIT ?2",
+        &[&cutoff, &(named.len() as u64 + 1)],
+    )?;
+    let Some((id, number)) = replaced.into_iter().find(|epoch| !named.contains(epoch)) else {
+        return Ok(false);
+    };
+    for statement in [
+        "DELETE FROM epochs WHERE exchange = ?1 AND epoch = ?2",
+        "DELETE FROM slots WHERE exchange = ?1 AND epoch = ?2",
+        "DELETE FROM rounds WHERE exchange = ?1 AND epoch = ?2",
+    ] {
+        tx.change(statement, &[&id, &number])?;
+    }
+    tx.start_era();
+    Ok(true)
 }
 
 fn insert_header(tx: &mut Tx<'_>, broadcast: &Proven) -> Result<u64> {

@@ -2,7 +2,7 @@
 
 use fleetkey_core::api::Page;
 use fleetkey_core::exchange::{Announcement, Candidate, Exchange, Rekey, Share};
-use fleetkey_core::{Certified, ExchangeId, KeyId, Signed, limits};
+use fleetkey_core::{Certified, Closure, ExchangeId, KeyId, Signed, limits};
 
 use super::credentials::{self, Enrolment};
 use super::{Tx, topics};
@@ -30,6 +30,21 @@ pub fn get(sql: &mut dyn Sql, id: ExchangeId) -> Result<Certified<Announcement>>
 pub fn require(sql: &mut dyn Sql, id: ExchangeId) -> Result<()> {
     let version = sql.first::<u64>("SELECT version FROM exchanges WHERE id = ?1", &[&id])?;
     version.map(drop).ok_or_else(|| Problem::not_found("such exchange"))
+}
+
+pub fn close(tx: &mut Tx<'_>, id: ExchangeId, closure: &Signed<Closure>) -> Result<()> {
+    require(&mut **tx, id)?;
+    if topics::close(tx, &id, closure)? { touch(tx, id) } else { Ok(()) }
+}
+
+/// Refuses to let a closed exchange go on.
+pub fn require_unclosed(sql: &mut dyn Sql, id: ExchangeId) -> Result<()> {
+    match topics::closure(sql, &id)? {
+        Some(_) => {
+            Err(Problem::closed("this exchange is closed; `fleetkey querier sync` starts another"))
+        }
+        None => Ok(()),
+    }
 }
 
 /// Marks the exchange as changed, for the relays that follow it.

@@ -39,6 +39,7 @@ impl Lease {
 /// Enters a bid, and returns when its window closes.
 pub fn bid(tx: &mut Tx<'_>, offer: &Offer, class: &Enrolment) -> Result<u64> {
     let (id, config, now) = (offer.exchange, tx.config, now_ms());
+    exchanges::require_unclosed(&mut **tx, id)?;
     let latest = epochs::latest_number(&mut **tx, id)?;
     if offer.epoch <= latest {
         return Err(Problem::conflict(format!("epoch {latest} is already made; sync again")));

@@ -11,6 +11,7 @@ pub mod merge;
 pub mod queries;
 pub mod rounds;
 pub mod topics;
+pub mod visits;
 
 mod writer;
 

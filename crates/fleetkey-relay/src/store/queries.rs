@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use fleetkey_core::api::QueryStatus;
 use fleetkey_core::query::{Posting, Query};
-use fleetkey_core::{Certified, QueryId, Signed, Tag, Time};
+use fleetkey_core::{Certified, Closure, QueryId, Signed, Tag, Time};
+use hyper::StatusCode;
 
 use super::credentials::Enrolment;
 use super::{Tx, is_running, topics};
@@ -19,6 +20,8 @@ pub struct Answer {
     pub query: QueryId,
     pub tag: Tag,
     pub body: Held,
+    /// Whether its sender wants to hear if another answer has the same tag.
+    pub heeds_clash: bool,
 }
 
 record! {
@@ -94,6 +97,14 @@ pub fn submit(
     message: &Signed<Posting>,
 ) -> Result<()> {
     let (id, bounds, version) = (query.id(), query.posting().bounds, tx.version);
+    if bounds.deadline <= tx.now && State::find(&mut **tx, id)?.is_none() {
+        let detail = format!(
+            "the query's deadline, {}, has passed: the relay's clock says {}; give a later \
+             deadline, or set whichever clock is wrong",
+            bounds.deadline, tx.now
+        );
+        return Err(Problem::new(StatusCode::FORBIDDEN, "expired", detail));
+    }
     if topics::open(tx, &id, querier, message, bounds.expires)? {
         let fits = tx.config.limits.bytes_per_query / u64::from(bounds.answer_size).max(1);
         let room = bounds.count.map_or(fits, |count| count.min(fits));
@@ -126,8 +137,14 @@ pub fn file_answers(tx: &mut Tx<'_>, answers: &[Answer]) -> Result<Vec<Result<()
         // Repeats take no room, so the room may last for more than one turn.
         while state.is_collecting(tx.now) && !group.is_empty() {
             let fit = group.len().min(state.room.try_into().unwrap_or(usize::MAX));
-            let rows: Vec<_> = group.drain(..fit).map(|(answer, _)| answer.row()).collect();
+            let turn: Vec<_> = group.drain(..fit).collect();
+            let rows: Vec<_> = turn.iter().map(|(answer, _)| answer.row()).collect();
             let added = tx.change_each(INSERT_PARCEL, &rows)?;
+            if added < fit as u64 {
+                for (answer, verdict) in turn.into_iter().filter(|(answer, _)| answer.heeds_clash) {
+                    *verdict = answer.check_stands(&mut **tx)?;
+                }
+            }
             state.room -= added;
             state.answers += added;
             state.parcels += added;
@@ -137,8 +154,10 @@ pub fn file_answers(tx: &mut Tx<'_>, answers: &[Answer]) -> Result<Vec<Result<()
         }
         for (late, verdict) in group {
             let select = "SELECT tag FROM parcels WHERE query = ?1 AND tag = ?2";
-            *verdict =
-                tx.first::<Tag>(select, &[&id, &late.tag])?.map(drop).ok_or_else(Problem::closed);
+            *verdict = tx
+                .first::<Tag>(select, &[&id, &late.tag])?
+                .map(drop)
+                .ok_or_else(Problem::collected);
         }
     }
     Ok(verdicts)
@@ -154,11 +173,27 @@ pub fn finish(tx: &mut Tx<'_>, query: &Query, result: &Held) -> Result<()> {
     if state.done {
         return Ok(());
     }
-    tx.change("DELETE FROM parcels WHERE query = ?1", &[&id])?;
-    tx.change("DELETE FROM batches WHERE query = ?1", &[&id])?;
     tx.change("INSERT INTO results VALUES (?1, ?2)", &[&id, result])?;
     // Refusing now would waste the whole fleet's work. It is the next query that meets the quota.
     topics::record_charge(tx, query.querier().id(), &id, result.len() as u64)?;
+    end(tx, id, state)
+}
+
+/// Takes no more answers, so that the merge can begin.
+pub fn end_collection(tx: &mut Tx<'_>, id: QueryId) -> Result<()> {
+    let state = State::get(&mut **tx, id)?;
+    if state.room > 0 { State { room: 0, ..state }.save(tx, id) } else { Ok(()) }
+}
+
+/// Ends a query with no result, unless it has one already.
+pub fn cancel(tx: &mut Tx<'_>, id: QueryId, closure: &Signed<Closure>) -> Result<()> {
+    let state = State::get(&mut **tx, id)?;
+    if !state.done && topics::close(tx, &id, closure)? { end(tx, id, state) } else { Ok(()) }
+}
+
+fn end(tx: &mut Tx<'_>, id: QueryId, state: State) -> Result<()> {
+    tx.change("DELETE FROM parcels WHERE query = ?1", &[&id])?;
+    tx.change("DELETE FROM batches WHERE query = ?1", &[&id])?;
     State { room: 0, parcels: 0, uncut: 0, due_ms: 0, done: true, ..state }.save(tx, id)
 }
 
@@ -168,6 +203,14 @@ pub fn result(sql: &mut dyn Sql, id: QueryId) -> Result<Vec<u8>> {
 }
 
 impl Answer {
+    /// The verdict on an answer that may have lost its tag to another.
+    fn check_stands(&self, sql: &mut dyn Sql) -> Result<Result<()>> {
+        let select = "SELECT tag FROM parcels WHERE query = ?1 AND tag = ?2 AND body = ?3";
+        let stands = sql.first::<Tag>(select, &[&self.query, &self.tag, &self.body])?;
+        let detail = "another answer stands under this tag";
+        Ok(stands.map(drop).ok_or_else(|| Problem::new(StatusCode::CONFLICT, "tag-taken", detail)))
+    }
+
     fn row(&self) -> Vec<Arg<'_>> {
         vec![self.query.arg(), self.tag.arg(), self.body.arg()]
     }

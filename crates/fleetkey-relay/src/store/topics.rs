@@ -1,6 +1,6 @@
 //! What exchanges and queries have in common: a querier's signed message, a quota and an end.
 
-use fleetkey_core::{Certified, Digest, KeyId, Signed, Time};
+use fleetkey_core::{Certified, Closure, Digest, KeyId, Signed, Time};
 
 use super::Tx;
 use super::credentials::{self, Enrolment};
@@ -23,13 +23,14 @@ pub fn open<T>(
         let (now, version, limit) = (tx.now, tx.version, tx.config.limits.open_per_credential);
         let open: u64 = tx.one(
             "SELECT COUNT(*) FROM topics WHERE querier = ?1 AND expires > ?2
-             AND NOT EXISTS (SELECT 1 FROM results WHERE query = topics.id)",
+             AND NOT EXISTS (SELECT 1 FROM results WHERE query = topics.id)
+             AND NOT EXISTS (SELECT 1 FROM closures WHERE topic = topics.id)",
             &[&querier.id, &now],
         )?;
         if open >= limit {
             return Err(Problem::quota(format!(
                 "this querier has {open} exchanges and queries open, which is the limit; \
-                 let some end, or ask the operator to raise --max-open"
+                 close or cancel some, or ask the operator to raise --max-open"
             )));
         }
         charge(tx, querier.id, id, ROW_BYTES + message.as_bytes().len() as u64)?;
@@ -76,6 +77,16 @@ pub fn get<T>(sql: &mut dyn Sql, id: &dyn Param) -> Result<Certified<T>> {
     Ok(Certified { credential, message })
 }
 
+/// Stores the message that ends a topic. The first stands. Returns whether this was it.
+pub fn close(tx: &mut Tx<'_>, id: &dyn Param, closure: &Signed<Closure>) -> Result<bool> {
+    Ok(tx.change("INSERT INTO closures VALUES (?1, ?2) ON CONFLICT DO NOTHING", &[id, closure])?
+        > 0)
+}
+
+pub fn closure(sql: &mut dyn Sql, id: &dyn Param) -> Result<Option<Signed<Closure>>> {
+    sql.first("SELECT body FROM closures WHERE topic = ?1", &[id])
+}
+
 /// Deletes a part of what expired before `cutoff`, and returns whether there was any.
 ///
 /// The parts are small enough that other writes get their turn in between.
@@ -86,7 +97,7 @@ pub fn sweep(tx: &mut Tx<'_>, cutoff: Time) -> Result<bool> {
         "DELETE FROM slots WHERE exchange = ?1
          AND epoch = (SELECT MIN(epoch) FROM slots WHERE exchange = ?1)",
     ];
-    const REST: [&str; 10] = [
+    const REST: [&str; 11] = [
         "DELETE FROM shares WHERE exchange = ?1",
         "DELETE FROM rekeys WHERE exchange = ?1",
         "DELETE FROM leads WHERE exchange = ?1",
@@ -95,6 +106,7 @@ pub fn sweep(tx: &mut Tx<'_>, cutoff: Time) -> Result<bool> {
         "DELETE FROM batches WHERE query = ?1",
         "DELETE FROM results WHERE query = ?1",
         "DELETE FROM queries WHERE id = ?1",
+        "DELETE FROM closures WHERE topic = ?1",
         "DELETE FROM charges WHERE topic = ?1",
         "DELETE FROM topics WHERE id = ?1",
     ];

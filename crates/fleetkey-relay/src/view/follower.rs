@@ -63,7 +63,7 @@ impl Mirror {
         self.view.read()
     }
 
-    pub fn board(&self, party: &KeyId) -> Board {
+    pub fn board(&self, party: &KeyId, page: usize) -> Board {
         let (mut view, now) = (self.view(), self.config.now());
         if !view.roll.steady.contains(&now) {
             drop(view);
@@ -73,7 +73,7 @@ impl Mirror {
             }
             view = RwLockWriteGuard::downgrade(stale);
         }
-        view.board(party, &self.config, now, now_ms())
+        view.board(party, page, &self.config, now, now_ms())
     }
 
     /// If so, what had expired and left the view may be open again.
@@ -94,7 +94,7 @@ impl Mirror {
 
     fn wake(&self, regardless: bool) {
         self.news.send_if_modified(|last| {
-            let cursor = self.board(&KeyId::default()).cursor;
+            let cursor = self.board(&KeyId::default(), 0).cursor;
             std::mem::replace(last, cursor) != cursor || regardless
         });
     }
@@ -193,14 +193,12 @@ impl Changes {
     }
 
     fn apply(self, view: &mut View, now: Time) {
-        for (key, standing) in self.credentials {
-            view.enrol(key, standing);
-        }
+        view.enrol(self.credentials);
         for (created, exchange, news) in self.exchanges {
             let id = exchange.id();
             let known = view.exchanges.entries.remove(&id);
             let mut open = known.unwrap_or_else(|| OpenExchange::new(exchange, &view.roll));
-            open.apply(news, &view.roll);
+            open.apply(news, &view.roll, now);
             view.exchanges.insert(created, id, open);
         }
         for (created, open) in self.queries {

@@ -6,11 +6,12 @@ mod cache;
 mod exchange;
 mod follower;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use fleetkey_core::api::{Board, QueryNotice};
+use fleetkey_core::api::{self, About, Board, QueryNotice};
 use fleetkey_core::exchange::Exchange;
+use fleetkey_core::limits::BOARD_NOTICES;
 use fleetkey_core::query::Query;
 use fleetkey_core::trust::{Member, Trust};
 use fleetkey_core::{ExchangeId, KeyId, QueryId, Time, Wire};
@@ -78,21 +79,39 @@ impl View {
         (self.exchanges.entries.len(), self.queries.entries.len())
     }
 
-    fn board(&self, party: &KeyId, config: &Config, now: Time, now_ms: u64) -> Board {
+    /// The epochs that open queries name as their device keys.
+    pub fn device_keys_in_use(&self) -> HashSet<(ExchangeId, u32)> {
+        let names = self.queries.iter().map(|open| open.query.posting().device_key);
+        names.map(|name| (name.exchange, name.epoch)).collect()
+    }
+
+    fn board(&self, party: &KeyId, page: usize, config: &Config, now: Time, now_ms: u64) -> Board {
         let trust = &self.roll.trust;
         let mut board = Board::default();
         board.fleet = trust.fleet().id();
         board.generation = trust.generation();
         board.revocation = trust.revocations().number();
         board.serial = self.serial(party).unwrap_or(0);
-        board.preshared = self.roll.preshared.iter().copied().collect();
-        board.exchanges = (self.exchanges.iter().filter(|open| open.is_valid(now)))
+        board.preshared = self.roll.preshared.iter().copied().take(BOARD_NOTICES).collect();
+
+        // Of too many exchanges the newest matter, and of too many queries the oldest.
+        let exchanges = self.exchanges.iter().rev().filter(|open| open.is_listed(now)).collect();
+        let exchanges = fair_page(exchanges, 0, |open| open.exchange.querier().id());
+        board.exchanges = exchanges
+            .rev()
             .map(|open| open.notice(&self.roll, party, config, now, now_ms))
             .collect();
-        board.queries = (self.queries.iter().filter(|open| open.is_valid(now)))
-            .map(|open| open.notice(config, now, now_ms))
-            .collect();
+        let queries: Vec<_> = self.queries.iter().filter(|open| open.is_valid(now)).collect();
+        let pages = queries.len().div_ceil(BOARD_NOTICES);
+        let queries = fair_page(queries, page, |open| open.query.querier().id());
+        board.queries = queries.map(|open| open.notice(config, now, now_ms)).collect();
         board.cursor = short_hash(&board.to_cbor());
+
+        let mut about = About::default();
+        (about.version, about.now, about.retention) =
+            (api::VERSION, now, config.retention.as_secs());
+        about.more_pages = pages.saturating_sub(page.saturating_add(1)) as u32;
+        board.relay = Some(about);
         board
     }
 
@@ -105,7 +124,16 @@ impl View {
         self.exchanges.entries.values_mut().for_each(|open| open.retally(&self.roll));
     }
 
-    fn enrol(&mut self, key: KeyId, standing: Standing) {
+    fn enrol(&mut self, credentials: Vec<(KeyId, Standing)>) {
+        credentials.iter().for_each(|(key, standing)| self.enrol_one(*key, *standing));
+        for open in self.exchanges.entries.values_mut() {
+            if credentials.iter().any(|(key, _)| open.has_slot(key)) {
+                open.find_first_lapse(&self.roll);
+            }
+        }
+    }
+
+    fn enrol_one(&mut self, key: KeyId, standing: Standing) {
         self.exchanges.entries.values_mut().for_each(|open| open.uncount(&self.roll, &key));
         self.roll.credentials.insert(key, standing);
         narrow(&mut self.roll.steady, &standing);
@@ -152,7 +180,7 @@ impl<K: Copy + Ord + std::hash::Hash, V> Listing<K, V> {
         Self { entries: HashMap::new(), order: BTreeSet::new() }
     }
 
-    fn iter(&self) -> impl Iterator<Item = &V> {
+    fn iter(&self) -> impl DoubleEndedIterator<Item = &V> {
         self.order.iter().filter_map(|(_, id)| self.entries.get(id))
     }
 
@@ -167,6 +195,30 @@ impl<K: Copy + Ord + std::hash::Hash, V> Listing<K, V> {
             self.order.retain(|(_, id)| self.entries.contains_key(id));
         }
     }
+}
+
+/// One page of `entries`, in their own order. The pages are filled from each querier in turn, so
+/// no querier can push another's entries off the first, which is all that version 1 reads.
+fn fair_page<T>(
+    entries: Vec<T>,
+    page: usize,
+    querier: impl Fn(&T) -> KeyId,
+) -> std::vec::IntoIter<T> {
+    if entries.len() <= BOARD_NOTICES && page == 0 {
+        return entries.into_iter();
+    }
+    let mut turns = HashMap::<KeyId, usize>::new();
+    let mut dealt = Vec::with_capacity(entries.len());
+    for (place, entry) in entries.into_iter().enumerate() {
+        let turn = turns.entry(querier(&entry)).or_default();
+        *turn += 1;
+        dealt.push((*turn, place, entry));
+    }
+    dealt.sort_unstable_by_key(|(turn, place, _)| (*turn, *place));
+    let mut page: Vec<_> =
+        dealt.into_iter().skip(page.saturating_mul(BOARD_NOTICES)).take(BOARD_NOTICES).collect();
+    page.sort_unstable_by_key(|(_, place, _)| *place);
+    page.into_iter().map(|(.., entry)| entry).collect::<Vec<_>>().into_iter()
 }
 
 pub fn short_hash(bytes: &[u8]) -> u64 {

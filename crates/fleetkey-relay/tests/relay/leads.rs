@@ -100,7 +100,10 @@ fn an_epoch_under_an_overruled_list_is_due_again(store: Store) {
     world.ok(&world.lead(&class, &exchange, 1));
     assert_eq!(world.notice(&class).lead, Lead::No);
 
-    world.cast.roll_over_to(&Revocations::default().next(&[]));
+    let stolen = world.cast.trust.authority().id(&world.cast.fleet().id());
+    world.cast.roll_over_to(
+        &Revocations::default().next(&[(stolen, fleetkey_core::trust::Role::Querier)]),
+    );
     let [class, grid] = [&class, &world.grid].map(|actor| world.cast.reissue(actor, |_| {}));
     world.ok(&world.cast.publish([&class, &grid]));
     assert_eq!(world.notice(&class).lead, Lead::Due);

@@ -29,6 +29,7 @@ mod admission;
 mod authority;
 mod exchanges;
 mod leads;
+mod life;
 mod operations;
 mod overload;
 mod queries;

@@ -183,6 +183,16 @@ impl Cast {
         }
     }
 
+    /// The submission of a copy of `model` with another salt, which is cheaper to make.
+    pub fn ask_again(&self, querier: &Actor, model: &Asked, salt: u64) -> Request {
+        let verify = |signed| Query::verify(&self.trust, signed, AsOf::Archive).unwrap();
+        let original = Certified::from_cbor(&model.submit.body, "query").unwrap();
+        let mut posting = verify(&original).posting().clone();
+        posting.salt = u128::from(salt).to_be_bytes();
+        let signed = querier.certify(&posting);
+        Request::new("PUT", format!("/v1/queries/{}", verify(&signed).id()), signed.to_cbor())
+    }
+
     fn querier_key(&self, querier: &Actor) -> QuerierKey {
         let (exchange, _) = self.announce(querier, Kind::Querier, Mode::Wrapped);
         let class = Candidate { credential: self.class("keyholder").credential, share: None };

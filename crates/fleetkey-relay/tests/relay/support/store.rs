@@ -52,14 +52,15 @@ impl Store {
         postgres(admin, &sql.replace("DB", name))
     }
 
-    /// Every row, after the name of its table.
+    /// Every row, after the name of its table. Visits are left out, since they are stored on a timer.
     pub fn dump(&self) -> Vec<String> {
         let select = |table: &String| format!("SELECT '{table}', * FROM {table};");
         let mut rows = if self.cluster.is_some() {
-            let tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'public'");
+            let tables = self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND tablename <> 'visits'");
             self.sql(&tables.iter().map(select).collect::<String>())
         } else {
-            let tables = self.sql("SELECT name FROM sqlite_schema WHERE type = 'table'");
+            let tables = self
+                .sql("SELECT name FROM sqlite_schema WHERE type = 'table' AND name <> 'visits'");
             tables.iter().flat_map(|table| self.sql(&select(table))).collect()
         };
         rows.sort();
