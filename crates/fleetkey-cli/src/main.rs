@@ -4,6 +4,7 @@ mod commands;
 mod context;
 mod output;
 mod release;
+mod service;
 mod simulate;
 mod staged;
 mod table;
@@ -15,7 +16,7 @@ use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 
-use crate::commands::{authority, class, device, exchange, key, query, seal};
+use crate::commands::{authority, class, device, exchange, key, querier, query, seal, status};
 use crate::context::Context;
 use crate::output::{note, say};
 
@@ -40,14 +41,13 @@ See it work:
 A first fleet:
   fleetkey authority init --home ca
   fleetkey authority add-class meter-a --home ca --out meter-a.class
-  fleetkey authority add-querier grid --home ca --out grid --allow readings
+  fleetkey authority add-querier grid --home ca --out grid --allow readings --min-group 1
   fleetkey relay --fleet ca/fleet.pem &
   fleetkey authority publish --home ca
   fleetkey device init --class meter-a.class --home dev1
-  id=$(fleetkey exchange start --home grid)
-  fleetkey device sync --home dev1
-  fleetkey exchange finish $id --home grid
-  fleetkey device sync --home dev1";
+  fleetkey device import readings.csv --home dev1
+  fleetkey device run --home dev1 &
+  fleetkey query run 'SELECT COUNT(*) FROM readings' --size 1 --home grid";
 
 #[derive(Subcommand)]
 enum Command {
@@ -62,7 +62,10 @@ enum Command {
     /// Set up a device, visit the relay, and manage the owner's rows
     #[command(subcommand)]
     Device(device::Command),
-    /// As a querier, agree a key with the fleet
+    /// As a querier, keep both keys in order without attention
+    #[command(subcommand)]
+    Querier(querier::Command),
+    /// As a querier, agree or replace one key by hand
     #[command(subcommand)]
     Exchange(exchange::Command),
     /// List the keys in a home, or derive a secret from one
@@ -75,6 +78,8 @@ enum Command {
     /// As a querier, ask the fleet for SQL aggregates
     #[command(subcommand)]
     Query(query::Command),
+    /// Show a fleet's classes, keys and queries, and what ends soon; needs no secret
+    Status(status::Args),
     /// Run a whole fleet in this process, with the real relay and real cryptography
     Simulate(Box<simulate::Args>),
     /// Print completions for a shell
@@ -117,6 +122,8 @@ fn run(command: Command, context: &Context) -> Result<ExitCode> {
         Command::Class(command) => class::run(command)?,
         Command::Relay(args) => commands::relay::run(*args)?,
         Command::Device(command) => device::run(command, context)?,
+        Command::Querier(command) => querier::run(command, context)?,
+        Command::Status(args) => status::run(&args, context)?,
         Command::Exchange(command) => exchange::run(command, context)?,
         Command::Key(command) => key::run(command, context)?,
         Command::Seal(args) => seal::seal(&args, context)?,

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::io;
 
-use fleetkey::{Kind, Mode, Time};
+use fleetkey::{Kind, Mode, Name, Time};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
@@ -73,6 +73,15 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
         _ => "s",
     };
     format!("{} {noun}{plural}", indicatif::HumanCount(number))
+}
+
+/// "a, b, c", or of a long list the first ten "and 90 more".
+pub fn names(all: &[Name]) -> String {
+    let shown: Vec<_> = all.iter().take(10).map(Name::as_str).collect();
+    match all.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
 }
 
 pub fn time_json(time: Time) -> Value {

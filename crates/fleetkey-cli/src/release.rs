@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use fleetkey::{LeftOut, Outcome, Release, limits};
+use fleetkey::querier::{Coverage, Reason};
+use fleetkey::{LeftOut, Name, Outcome, Release, limits};
 use fleetkey_core::query::Courier;
 use serde_json::{Value, json};
 
@@ -14,27 +15,27 @@ use crate::table::{self, Format};
 pub const WAITING: u8 = 3;
 /// No group has enough devices.
 const TOO_FEW: u8 = 4;
-/// There is a table, but a fault kept some devices out of it.
+/// There is a table, but a fault kept some devices or classes out of it.
 const INCOMPLETE: u8 = 5;
 
 pub const EXIT_HELP: &str = "\
 Exit status:
   0  the table is complete      3  still waiting
   1  the query failed           4  too few devices in every group
-                                5  there is a table, but some devices were left out";
+                                5  there is a table, but some devices or classes were left out";
 
 /// Prints the result, with what it covers on standard error.
-pub fn print(release: &Release, format: Format) -> Result<ExitCode> {
+pub fn print(release: &Release, coverage: Option<&Coverage>, format: Format) -> Result<ExitCode> {
     match (&release.outcome, format) {
-        (_, Format::Json) => say_json(&to_json(release))?,
+        (_, Format::Json) => say_json(&to_json(release, coverage))?,
         (Outcome::Table { table, .. }, _) => table::print(table, format)?,
         _ => {}
     }
-    Ok(explain(release))
+    Ok(explain(release, coverage))
 }
 
 /// Says on standard error what the result covers or why there is none, and gives the exit status.
-pub fn explain(release: &Release) -> ExitCode {
+pub fn explain(release: &Release, coverage: Option<&Coverage>) -> ExitCode {
     let answers = count(release.answers, "answer");
     let status = match &release.outcome {
         Outcome::Table { devices, withheld, .. } => {
@@ -43,7 +44,7 @@ pub fn explain(release: &Release) -> ExitCode {
                 count(*devices, "device"),
                 count(*withheld, "group")
             );
-            if release.left_out.total() == 0 { 0 } else { INCOMPLETE }
+            if is_whole(release, coverage) { 0 } else { INCOMPLETE }
         }
         Outcome::TooFew => {
             note!(
@@ -57,11 +58,15 @@ pub fn explain(release: &Release) -> ExitCode {
             1
         }
     };
-    warnings(&release.left_out).iter().for_each(|warning| note!("warning: {warning}"));
+    warnings(release, coverage).iter().for_each(|warning| note!("warning: {warning}"));
     status.into()
 }
 
-pub fn to_json(release: &Release) -> Value {
+pub fn to_json(release: &Release, coverage: Option<&Coverage>) -> Value {
+    let gaps = coverage.iter().flat_map(|coverage| &coverage.gaps);
+    let gaps =
+        gaps.map(|gap| json!({ "class": gap.class.as_str(), "reason": reason_word(gap.reason) }));
+    let missing = coverage.into_iter().flat_map(Coverage::missing_classes).map(Name::as_str);
     let LeftOut { too_large, missing_column, over_budget, sql_error, .. } = release.left_out;
     let mut json = json!({
         "status": null,
@@ -70,13 +75,15 @@ pub fn to_json(release: &Release) -> Value {
             "too_large": too_large, "missing_column": missing_column,
             "over_budget": over_budget, "sql_error": sql_error,
         },
-        "warnings": warnings(&release.left_out),
+        "missing_classes": missing.collect::<Vec<_>>(),
+        "gaps": gaps.collect::<Vec<_>>(),
+        "earlier_answers": coverage.and_then(|coverage| coverage.earlier_answers),
+        "warnings": warnings(release, coverage),
     });
     match &release.outcome {
         Outcome::Table { table, devices, withheld } => {
             let mut table = table::to_json(table);
-            json["status"] =
-                if release.left_out.total() == 0 { "done" } else { "incomplete" }.into();
+            json["status"] = if is_whole(release, coverage) { "done" } else { "incomplete" }.into();
             json["devices"] = json!(devices);
             json["withheld"] = json!(withheld);
             json["columns"] = table["columns"].take();
@@ -91,7 +98,28 @@ pub fn to_json(release: &Release) -> Value {
     json
 }
 
-fn warnings(left_out: &LeftOut) -> Vec<String> {
+fn is_whole(release: &Release, coverage: Option<&Coverage>) -> bool {
+    release.left_out.total() == 0 && coverage.is_none_or(Coverage::is_whole)
+}
+
+fn reason_word(reason: Reason) -> &'static str {
+    match reason {
+        Reason::NoKey => "no_key",
+        Reason::NeverSeen => "never_seen",
+        Reason::LeftOut => "left_out",
+        Reason::EnrolledLater => "enrolled_later",
+        Reason::Lapsed => "lapsed",
+        Reason::Absent => "absent",
+        _ => "other",
+    }
+}
+
+fn warnings(release: &Release, coverage: Option<&Coverage>) -> Vec<String> {
+    let gaps = coverage.into_iter().flat_map(|coverage| coverage.warnings(release.answers));
+    faults(&release.left_out).into_iter().chain(gaps).collect()
+}
+
+fn faults(left_out: &LeftOut) -> Vec<String> {
     let size = left_out.bytes_needed.saturating_add(Courier::OVERHEAD as u64);
     let resize = if size <= limits::MAX_ANSWER_BYTES as u64 {
         format!("the answer size was too small; submit again with --answer-size {size}")

@@ -2,14 +2,9 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fleetkey_core::Time;
-
-pub(crate) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// How long before a credential expires that its holder, and `exchange status`, start to warn.
-pub(crate) const EXPIRY_WARNING: Duration = DAY.saturating_mul(30);
 
 /// A source of the time. The default is the system's clock.
 #[derive(Clone)]

@@ -1,13 +1,20 @@
 //! What can go wrong, each with its cause and the next step. No error holds a secret.
 
 use std::io;
+use std::time::Duration;
 
 use fleetkey_core::keys::Kind;
+use fleetkey_core::policy::DAY;
 use fleetkey_core::trust::Name;
 use fleetkey_core::{ExchangeId, QueryId, Time};
 
 /// The result of anything in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The code of a refusal that came with no problem document.
+pub(crate) const NO_CODE: &str = "unknown";
+const GET_A_KEY: &str =
+    "its querier runs `fleetkey querier sync`, and again once devices have visited";
 
 /// Why an operation failed, or what a visit has to report.
 #[derive(Debug, thiserror::Error)]
@@ -46,7 +53,7 @@ pub enum Error {
     #[error("the relay is behind, so it was rolled back or not told: {lacks}; {cure}")]
     Rollback { lacks: String, cure: String },
 
-    #[error("there is no {} yet; {}", key_words(*kind), start_cure(*kind))]
+    #[error("there is no {} yet; {GET_A_KEY}", key_words(*kind))]
     NoKey { kind: Kind },
     #[error("there is no {} yet, but an exchange for one is open; {}", key_words(*kind), pending_cure(*kind, exchange))]
     Pending { kind: Kind, exchange: ExchangeId },
@@ -69,13 +76,62 @@ pub enum Error {
     )]
     NotHeld { exchange: ExchangeId, epoch: u32 },
     #[error(
-        "a newer key or revocation is on its way, so the old key is not used; once the relay answers, run `fleetkey device sync`, or as a querier `fleetkey exchange finish`"
+        "a newer key or revocation is on its way, so the old key is not used; once the relay answers, run `fleetkey device sync`, or as a querier `fleetkey querier sync`"
     )]
     Behind,
     #[error(
-        "the credential of {name} expires at {at}; run `fleetkey authority renew {name}` and publish"
+        "the credential of {name} expires at {at}; run `fleetkey authority renew {name}`, then `fleetkey authority publish`"
     )]
     ExpiresSoon { name: Name, at: Time },
+    #[error("the {} ends at {at}; its querier renews it with `fleetkey querier sync`", key_words(*kind))]
+    #[non_exhaustive]
+    KeyEndsSoon { kind: Kind, at: Time },
+    #[error(
+        "the {} ends at {at}, and this query needs it until {needed}; give an earlier deadline, or use `fleetkey query run`, which gets keys that last",
+        key_words(*kind)
+    )]
+    #[non_exhaustive]
+    KeyEndsFirst { kind: Kind, at: Time, needed: Time },
+    #[error("the exchange of the {} is closed, so nothing new is sealed under it; {GET_A_KEY}", key_words(*kind))]
+    #[non_exhaustive]
+    Closed { kind: Kind },
+    #[error(
+        "the {} is held by a party whose credential ended at {at}, so nothing new is sealed under it; {GET_A_KEY}",
+        key_words(*kind)
+    )]
+    #[non_exhaustive]
+    Lapsed { kind: Kind, at: Time },
+    #[error("the {} was replaced, and since {at} no device answers under it; the querier should ask again", key_words(*kind))]
+    #[non_exhaustive]
+    PastGrace { kind: Kind, at: Time },
+    #[error("{}", reason.explain(classes))]
+    #[non_exhaustive]
+    Uncovered { classes: Vec<Name>, reason: crate::querier::Reason },
+    #[error("the relay no longer has {what}: {}", retention_words(*retention))]
+    #[non_exhaustive]
+    PastRetention { what: String, retention: Option<Duration> },
+
+    #[error("this clock says {own}, and the relay's says {relay}; set whichever is wrong{}", if *would_lead { ". Until then this device leads no epoch" } else { "" })]
+    #[non_exhaustive]
+    ClocksDisagree { own: Time, relay: Time, would_lead: bool },
+    #[error(
+        "another device with this identity has answered query {query}, so the two count as one; if this home was copied from another that is still in use, run `fleetkey device new-identity`"
+    )]
+    #[non_exhaustive]
+    Copied { query: QueryId },
+    #[error(
+        "the relay holds {what}, and this home does not, so it must be an old backup; run `fleetkey authority recover`. If no copy of this home signed that, the key was stolen: run `fleetkey authority rollover --stolen`"
+    )]
+    #[non_exhaustive]
+    AuthorityBehind { what: String },
+    #[error(
+        "the relay's revocation list no longer revokes {name}, so it is refused; run `fleetkey authority revoke {name}`, then `fleetkey authority publish`"
+    )]
+    #[non_exhaustive]
+    Unrevoked { name: Name },
+    #[error("the relay is of version 1, which cannot {cannot}; upgrade the relay")]
+    #[non_exhaustive]
+    OldRelay { cannot: &'static str },
 }
 
 impl Error {
@@ -83,9 +139,14 @@ impl Error {
         |cause| Self::Io { action: action.into(), cause }
     }
 
-    /// Whether the relay answered with this status.
+    /// Whether the relay itself, and not a proxy, answered with this status.
     pub(crate) fn is_status(&self, wanted: u16) -> bool {
-        matches!(self, Self::Refused { status, .. } if *status == wanted)
+        matches!(self, Self::Refused { status, code, .. } if *status == wanted && code != NO_CODE)
+    }
+
+    /// Whether a write failed only because this user may not write there.
+    pub(crate) fn is_read_only(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if is_read_only(cause))
     }
 
     /// Whether the rest of a visit would fail in the same way.
@@ -100,6 +161,10 @@ impl Error {
     }
 }
 
+pub(crate) fn is_read_only(cause: &io::Error) -> bool {
+    matches!(cause.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
+}
+
 /// Escapes what a terminal would obey, and shortens, so that others' text can go in a message.
 pub(crate) fn printable(text: &str) -> String {
     let escaped = |c: char| match c {
@@ -109,26 +174,17 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().take(500).map(escaped).collect()
 }
 
-fn key_words(kind: Kind) -> &'static str {
+pub(crate) fn key_words(kind: Kind) -> &'static str {
     match kind {
         Kind::Querier => "querier key",
         Kind::Device => "device key",
     }
 }
 
-fn start_cure(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Querier => {
-            "the querier runs `fleetkey exchange start`, devices sync, it runs `fleetkey exchange finish ID`, and devices sync again"
-        }
-        Kind::Device => "run `fleetkey exchange start --key device`, and let devices sync",
-    }
-}
-
 fn pending_cure(kind: Kind, id: &ExchangeId) -> String {
     match kind {
         Kind::Querier => {
-            format!("let one device of each class sync, then run `fleetkey exchange finish {id}`")
+            "let one device of each class sync, then run `fleetkey querier sync`".into()
         }
         Kind::Device => format!(
             "let devices sync until `fleetkey exchange status {id}` says that the key is ready"
@@ -138,10 +194,18 @@ fn pending_cure(kind: Kind, id: &ExchangeId) -> String {
 
 fn rekey_cure(kind: Kind, exchange: &Option<ExchangeId>) -> String {
     match (kind, exchange) {
-        (_, None) => format!("preshared keys cannot be replaced, so {}", start_cure(kind)),
-        (Kind::Querier, Some(id)) => format!("the querier must run `fleetkey exchange rekey {id}`"),
+        (_, None) => format!("preshared keys cannot be replaced, so {GET_A_KEY}"),
+        (Kind::Querier, Some(_)) => "its querier replaces it with `fleetkey querier sync`".into(),
         (Kind::Device, Some(_)) => {
             "the next `fleetkey device sync` of any device replaces it".into()
         }
     }
+}
+
+fn retention_words(retention: Option<Duration>) -> String {
+    let days = retention.map(|span| format!(" of {} days", span.as_secs() / DAY.as_secs()));
+    format!(
+        "it deletes what has expired after its retention{}, which --retention-days sets",
+        days.unwrap_or_default()
+    )
 }

@@ -1,7 +1,7 @@
 //! Shared keys and private SQL aggregates for fleets of mostly-offline devices.
 //!
-//! An [`Authority`] enrols classes of devices and queriers. A [`Querier`] starts exchanges and asks
-//! questions. Each [`Device`] does all that is pending whenever it [visits](Device::sync) the
+//! An [`Authority`] enrols classes of devices and queriers. A [`Querier`] keeps its keys in order and
+//! asks questions. Each [`Device`] does all that is pending whenever it [visits](Device::sync) the
 //! [`Relay`], which nobody trusts. Devices and queriers keep their keys in a [`Home`].
 //!
 //! Calls block, and retry by themselves while a relay is busy or away.
@@ -14,12 +14,14 @@ pub mod authority;
 pub mod device;
 pub mod querier;
 pub mod relay;
+pub mod status;
 pub mod storage;
 
 mod clock;
 mod error;
 mod home;
 mod identity;
+mod roll;
 mod sealed;
 
 pub use authority::Authority;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use fleetkey::authority::{Issued, Terms};
+use fleetkey::authority::{Issued, Recovered, Terms};
 use fleetkey::storage::{Folder, write_new_secret};
 use fleetkey::{
     Authority, Certificates, Clock, Grant, Grants, Identity, Keys, Name, Querier, Request, Suite,
@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::key_source::KeySource;
 use crate::context::{Context, load, span};
-use crate::output::{count, note, say_json, time_json, working};
+use crate::output::{count, names, note, say_json, time_json, working};
 use crate::table;
 
 #[derive(clap::Subcommand)]
@@ -64,9 +64,17 @@ pub enum Command {
         name: Name,
     },
     /// Change the authority's key; devices follow through the relay, however long they sleep
-    Rollover(KeySource),
+    Rollover {
+        /// The old key was stolen: void what the thief signed, and retire every group key
+        #[arg(long)]
+        stolen: bool,
+        #[command(flatten)]
+        source: KeySource,
+    },
     /// Send credentials, revocations and rollovers to the relay
     Publish,
+    /// After a restore from a backup, take in the revocations and credentials that the relay holds
+    Recover,
 }
 
 #[derive(clap::Args)]
@@ -180,11 +188,12 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         Command::Revoke { name } => {
             let number = context.authority()?.revoke(&name)?;
             note!(
-                "{name} is on revocation list {number}. {PUBLISH}; queriers then run `fleetkey exchange rekey`."
+                "{name} is on revocation list {number}. {PUBLISH}; `fleetkey querier sync` then replaces the keys."
             );
         }
-        Command::Rollover(source) => {
-            let generation = context.authority()?.roll_over(&source.keys()?)?;
+        Command::Rollover { stolen, source } => {
+            let hand_over = if stolen { Authority::overrule } else { Authority::roll_over };
+            let generation = hand_over(&mut context.authority()?, &source.keys()?)?;
             let old = context.home()?.join(format!("authority-{}.pem", generation - 1));
             note!(
                 "The authority has a new key. {PUBLISH}, then destroy the old key, {}.",
@@ -198,12 +207,51 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::Publish => {
             let spinner = working("publishing");
-            let credentials = context.authority()?.publish(&context.relay()?)?;
+            let mut authority = context.authority()?;
+            let credentials = authority.publish(&context.relay()?)?;
             drop(spinner);
             note!("Published {} and the revocation list.", count(credentials, "credential"));
+            warn_of_expiry(&authority.issued());
         }
+        Command::Recover => recover(context)?,
     }
     Ok(())
+}
+
+fn recover(context: &Context) -> Result<()> {
+    let Recovered { rollovers, revocations, credentials, .. } =
+        context.authority()?.recover(&context.relay()?)?;
+    if context.json {
+        let credentials: Vec<_> = credentials.iter().map(Name::as_str).collect();
+        say_json(
+            &json!({ "rollovers": rollovers, "revocations": revocations, "credentials": credentials }),
+        )?;
+    }
+    let whose =
+        if credentials.is_empty() { String::new() } else { format!(" ({})", names(&credentials)) };
+    note!(
+        "Took in {}, {} and {}{whose}. {PUBLISH}.",
+        count(rollovers, "rollover"),
+        count(revocations, "revocation"),
+        count(credentials.len(), "credential")
+    );
+    Ok(())
+}
+
+fn warn_of_expiry(issued: &[Issued]) {
+    let live = || issued.iter().filter(|issued| !issued.revoked);
+    let expired: Vec<_> = live().filter(|one| one.expired).collect();
+    let expiring: Vec<_> = live().filter(|one| one.expires_soon).collect();
+    for (group, verb) in [(expired, "ended"), (expiring, "will end")] {
+        let Some(first) = group.iter().map(|one| one.expires).min() else { continue };
+        let who: Vec<_> = group.iter().map(|one| one.name.clone()).collect();
+        let whom = if who.len() <= 10 { names(&who).replace(',', "") } else { "--all".into() };
+        note!(
+            "warning: {} {verb}, the first at {first}: {}; run `fleetkey authority renew {whom}`, then `fleetkey authority publish`",
+            count(who.len(), "credential"),
+            names(&who)
+        );
+    }
 }
 
 fn list(authority: &Authority, json: bool) -> Result<()> {
@@ -211,12 +259,18 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
         json!({
             "name": issued.name.as_str(), "role": issued.role.to_string(),
             "expires": time_json(issued.expires), "revoked": issued.revoked,
+            "expired": issued.expired, "expires_soon": issued.expires_soon,
             "allow": issued.grants.as_ref().map(allowed),
             "min_group": issued.grants.map(|grants| grants.min_group),
         })
     };
     let list = authority.issued().into_iter().map(describe).collect();
-    table::print_list(list, &["name", "role", "expires", "revoked", "min_group", "allow"], json)?;
+    table::print_list(
+        list,
+        &["name", "role", "expires", "expires_soon", "expired", "revoked", "min_group", "allow"],
+        json,
+    )?;
+    warn_of_expiry(&authority.issued());
     if !authority.is_published() {
         note!(
             "warning: some of this has not reached the relay, so it has no effect yet. {PUBLISH}."

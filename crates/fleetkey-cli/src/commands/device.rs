@@ -14,11 +14,7 @@ use super::key_source::{ClassFile, remind_of_module};
 use super::{key, rows};
 use crate::context::{Context, load, span};
 use crate::output::{count, kind_word, note, say, say_json, time_json};
-
-/// `device run` visits no more often than this, whatever the relay does.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
-/// After a failed visit it pauses for longer each time, up to this.
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+use crate::service::{self, LONGEST_PAUSE, Said};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -44,6 +40,8 @@ pub enum Command {
     },
     /// Show this device's class, its credential's expiry and its opt-outs
     Status,
+    /// Make a copied home a device of its own, so that it is counted beside its original
+    NewIdentity,
     #[command(flatten)]
     Rows(rows::Command),
 }
@@ -55,7 +53,8 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             init(&class, credential.as_deref(), token.as_ref(), context.home()?)?;
         }
         Command::Sync => {
-            let visit = context.device()?.sync(&context.relay()?)?;
+            let mut device = context.device()?;
+            let visit = device.sync(&context.relay()?).map_err(|error| device.root_cause(error))?;
             if context.json {
                 say_json(&to_json(&visit))?;
             } else {
@@ -70,6 +69,10 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::Run { every } => keep_visiting(context, every)?,
         Command::Status => status(&context.device()?, context.json)?,
+        Command::NewIdentity => {
+            context.device()?.new_identity()?;
+            note!("This home is now a device of its own. Next, run `fleetkey device sync`.");
+        }
         Command::Rows(command) => rows::run(command, context)?,
     }
     Ok(())
@@ -118,21 +121,13 @@ fn init(class: &Path, credential: Option<&Path>, token: Option<&Token>, home: &P
 fn keep_visiting(context: &Context, every: Option<Duration>) -> Result<()> {
     let relay = context.relay()?;
     note!("Running as a device of class {}.", context.device()?.name());
-    let (mut connected_since, mut pause, mut said) = (Instant::now(), SHORTEST_PAUSE, Vec::new());
-    loop {
-        let visited = visit_and_wait(context, &relay, connected_since, every, &mut said);
-        pause = match &visited {
-            Ok(()) => SHORTEST_PAUSE,
-            Err(error) => {
-                say_once(vec![format!("error: {error:#}")], &mut said);
-                LONGEST_PAUSE.min(pause * 2)
-            }
-        };
-        std::thread::sleep(every.unwrap_or(pause).mul_f64(rand::random_range(0.9..1.1)));
-        if visited.is_err() || every.is_some() {
-            connected_since = Instant::now();
-        }
-    }
+    let mut connected_since = None;
+    service::forever(every, |said| {
+        let since = connected_since.take().unwrap_or_else(Instant::now);
+        visit_and_wait(context, &relay, since, every, said)?;
+        connected_since = every.is_none().then_some(since);
+        Ok(())
+    })
 }
 
 fn visit_and_wait(
@@ -140,28 +135,22 @@ fn visit_and_wait(
     relay: &Relay,
     since: Instant,
     every: Option<Duration>,
-    said: &mut Vec<String>,
+    said: &mut Said,
 ) -> Result<()> {
     let mut device = context.device()?;
     device.set_connected_since(since);
-    let visit = device.sync(relay)?;
+    let visit = device.sync(relay).map_err(|error| device.root_cause(error))?;
     drop(device);
     match summary(&visit) {
         Some(_) if context.json => say!("{}", to_json(&visit))?,
         Some(summary) => note!("{summary}"),
         None => {}
     }
-    say_once(remarks(&visit), said);
+    said.once(remarks(&visit));
     if every.is_none() {
         relay.wait_for_news(visit.bookmark, LONGEST_PAUSE)?;
     }
     Ok(())
-}
-
-/// Prints the remarks that were not also true last time.
-fn say_once(remarks: Vec<String>, said: &mut Vec<String>) {
-    remarks.iter().filter(|remark| !said.contains(remark)).for_each(|remark| note!("{remark}"));
-    *said = remarks;
 }
 
 fn summary(visit: &Visit) -> Option<String> {

@@ -7,6 +7,7 @@ use fleetkey::querier::{ClassStatus, ExchangeOptions, Phase, Progress, Standing,
 use fleetkey::{ExchangeId, Kind, Leader, Mode, Name, Querier};
 use serde_json::{Value, json};
 
+use super::querier::as_querier;
 use crate::context::{Context, resolve, span};
 use crate::output::{count, kind_word, mode_word, note, say, say_json, time_json, working};
 use crate::table;
@@ -39,6 +40,8 @@ For a device key: start, and the devices do the rest as they sync. Queries need 
         #[arg(long, value_name = "CLASS")]
         without: Vec<Name>,
     },
+    /// End an exchange for good; its keys still open files, and seal nothing new
+    Close(Which),
     /// List the exchanges started here
     List,
 }
@@ -88,13 +91,6 @@ pub enum LeaderArg {
 }
 
 pub fn run(command: Command, context: &Context) -> Result<()> {
-    let mut querier = context.querier()?;
-    let outcome = act(command, &mut querier, context);
-    querier.take_warnings().iter().for_each(|warning| note!("warning: {warning}"));
-    outcome
-}
-
-fn act(command: Command, querier: &mut Querier, context: &Context) -> Result<()> {
     let relay = context.relay()?;
     match command {
         Command::Start { scheme, leader, valid_for } => {
@@ -109,7 +105,7 @@ fn act(command: Command, querier: &mut Querier, context: &Context) -> Result<()>
             } else {
                 Leader::LongestConnected
             };
-            let id = querier.start(&relay, options)?;
+            let id = as_querier(context, |querier| querier.start(&relay, options))?;
             if context.json {
                 say_json(&json!({ "exchange": id.to_string() }))
             } else {
@@ -124,32 +120,47 @@ fn act(command: Command, querier: &mut Querier, context: &Context) -> Result<()>
             }
         }
         Command::Status(which) => {
-            let id = which.resolve(querier)?;
-            print_status(id, &with_spinner(|| querier.status(&relay, id))?, context.json)?;
-        }
-        Command::Finish(which) => {
-            let id = which.resolve(querier)?;
-            print_progress(id, &with_spinner(|| querier.finish(&relay, id))?, context.json)?;
-        }
-        Command::Rekey { which, without } => {
-            let id = which.resolve(querier)?;
-            print_progress(
+            let id = which.resolve(context)?;
+            print_status(
                 id,
-                &with_spinner(|| querier.rekey(&relay, id, &without))?,
+                &with_spinner(context, |querier| querier.status(&relay, id))?,
                 context.json,
             )?;
+        }
+        Command::Finish(which) => {
+            let id = which.resolve(context)?;
+            print_progress(
+                id,
+                &with_spinner(context, |querier| querier.finish(&relay, id))?,
+                context.json,
+            )?;
+        }
+        Command::Rekey { which, without } => {
+            let id = which.resolve(context)?;
+            print_progress(
+                id,
+                &with_spinner(context, |querier| querier.rekey(&relay, id, &without))?,
+                context.json,
+            )?;
+        }
+        Command::Close(which) => {
+            let id = which.resolve(context)?;
+            as_querier(context, |querier| querier.close_exchange(&relay, id))?;
+            note!(
+                "Closed. Files sealed under its keys still open, and nothing new is sealed under them."
+            );
         }
         Command::List => {
             let describe = |started: Started| {
                 json!({
                     "exchange": started.id.to_string(), "kind": kind_word(started.kind), "mode": mode_word(started.mode),
-                    "epoch": started.epoch, "expires": time_json(started.expires),
+                    "epoch": started.epoch, "expires": time_json(started.expires), "closed": started.closed,
                 })
             };
-            let list = querier.exchanges().into_iter().map(describe).collect();
+            let list = context.querier()?.exchanges().into_iter().map(describe).collect();
             table::print_list(
                 list,
-                &["exchange", "kind", "mode", "epoch", "expires"],
+                &["exchange", "kind", "mode", "epoch", "expires", "closed"],
                 context.json,
             )?;
         }
@@ -177,14 +188,23 @@ impl Scheme {
 }
 
 impl Which {
-    fn resolve(&self, querier: &Querier) -> Result<ExchangeId> {
-        resolve(&self.id, querier.exchanges().into_iter().map(|started| started.id), "exchange")
+    fn resolve(&self, context: &Context) -> Result<ExchangeId> {
+        resolve(
+            &self.id,
+            context.querier()?.exchanges().into_iter().map(|started| started.id),
+            "exchange",
+        )
     }
 }
 
-fn with_spinner<T>(work: impl FnOnce() -> T) -> T {
-    let _spinner = working("checking classes");
-    work()
+fn with_spinner<T>(
+    context: &Context,
+    work: impl FnOnce(&mut Querier) -> fleetkey::Result<T>,
+) -> Result<T> {
+    as_querier(context, |querier| {
+        let _spinner = working("checking classes");
+        work(querier)
+    })
 }
 
 fn print_progress(id: ExchangeId, progress: &Progress, json: bool) -> Result<()> {
@@ -265,6 +285,7 @@ fn class_json(class: &ClassStatus) -> Value {
 fn phase_words(phase: Phase) -> (&'static str, &'static str) {
     match phase {
         Phase::Ready => ("ready", "the key is ready"),
+        Phase::Ended => ("ended", "it has ended; `fleetkey querier sync` starts another"),
         Phase::AwaitingLeader => ("awaiting_leader", "waiting for a device to sync and lead"),
         Phase::Nonces => ("nonces", "not confirmed yet; waiting for nonces"),
         Phase::Confirmations => ("confirmations", "not confirmed yet; waiting for confirmations"),

@@ -80,13 +80,17 @@ impl Whose {
     /// without an answer, what the home knows has to do.
     pub fn current_key(&self, context: &Context) -> Result<Key> {
         let mut home = Home::open(context.folder()?)?;
-        if !context.relay.is_empty() {
-            match home.refresh(&context.relay()?.with_patience(Duration::ZERO)) {
-                Ok(warnings) => warnings.iter().for_each(|warning| note!("warning: {warning}")),
-                Err(error) => note!("warning: did not check for a newer key: {error}"),
+        let relay = (!context.relay.is_empty()).then(|| context.relay()).transpose()?;
+        let warnings = match relay.map(|relay| home.refresh(&relay.with_patience(Duration::ZERO))) {
+            Some(Ok(warnings)) => warnings,
+            Some(Err(error)) => {
+                note!("warning: did not check for a newer key: {}", home.root_cause(error));
+                home.ending_keys()
             }
-        }
-        Ok(home.current_key(self.querier.as_ref())?)
+            None => home.ending_keys(),
+        };
+        warnings.iter().for_each(|warning| note!("warning: {warning}"));
+        Ok(home.current_key(self.querier.as_ref()).map_err(|error| home.root_cause(error))?)
     }
 }
 

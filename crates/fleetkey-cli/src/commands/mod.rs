@@ -5,9 +5,11 @@ pub mod class;
 pub mod device;
 pub mod exchange;
 pub mod key;
+pub mod querier;
 pub mod query;
 pub mod relay;
 pub mod rows;
 pub mod seal;
+pub mod status;
 
 mod key_source;

@@ -43,12 +43,12 @@ impl Account {
         let status = match &self.result {
             result if json || (result.is_none() && format == Format::Json) => {
                 say_json(&self.to_json())?;
-                result.as_ref().map_or(ExitCode::SUCCESS, release::explain)
+                result.as_ref().map_or(ExitCode::SUCCESS, |result| release::explain(result, None))
             }
             Some(result) => {
                 self.lines().iter().for_each(|line| note!("{line}"));
                 note!("");
-                release::print(result, format)?
+                release::print(result, None, format)?
             }
             None => say!("{}", self.lines().join("\n")).map(|()| ExitCode::SUCCESS)?,
         };
@@ -106,7 +106,7 @@ impl Account {
             "bytes_down_per_device": self.per_device(&traffic.bytes_down),
             "bytes_up_per_device": self.per_device(&traffic.bytes_up),
             "milliseconds_per_device": self.milliseconds_per_device(), "seconds": self.elapsed.as_secs_f64(),
-            "result": self.result.as_ref().map(release::to_json),
+            "result": self.result.as_ref().map(|result| release::to_json(result, None)),
         })
     }
 

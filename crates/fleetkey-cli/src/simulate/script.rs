@@ -56,6 +56,8 @@ pub fn play(
 
     let mut options = QueryOptions::default();
     (options.size, options.answer_size) = (Some(devices.into()), args.question.answer.answer_size);
+    // The keys must outlast both the collection and the merge.
+    options.deadline = LIFETIME / 3;
     let query =
         args.question.query.as_ref().map(|sql| querier.submit(relay, sql, options)).transpose()?;
     let mut tally = visit_all(&mut crowd, &targets, query)?;

@@ -3,17 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
+use fleetkey_core::policy::{CLOCK_TOLERANCE, DAY};
 use fleetkey_core::trust::{Applicant, Grants, Name, Role};
 use fleetkey_core::{Algorithm, Error as Protocol, KeyId, Time, limits, preshared};
 
 use super::Authority;
 use super::registry::Entry;
-use crate::clock::DAY;
 use crate::identity::Papers;
 use crate::{Enrolment, Error, Identity, Keys, Request, Result};
-
-/// A credential starts this long before it is issued, for the sake of slow clocks.
-const BACKDATING: Duration = DAY;
 
 /// What a credential will say.
 #[derive(Clone, Debug)]
@@ -136,7 +133,7 @@ impl Authority {
         serial: u64,
         now: Time,
     ) -> Result<(Entry, Enrolment)> {
-        let from = Time(now.0.saturating_sub(BACKDATING.as_secs()));
+        let from = Time(now.0.saturating_sub(CLOCK_TOLERANCE.as_secs()));
         let mut credential =
             applicant.credential(serial, from, now.plus(terms.valid_for), terms.grants.clone());
         let retired = self.trust.revocations().has_class_since(0);

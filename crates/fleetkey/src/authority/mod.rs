@@ -1,30 +1,32 @@
 //! The offline signer of credentials and revocations.
 
 mod enrol;
+mod publish;
 mod registry;
+mod rollover;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use fleetkey_core::api::Publication;
-use fleetkey_core::trust::{Bulletin, Credential, Fleet, Grants, Name, Role, Rollover, Trust};
-use fleetkey_core::{Error as Protocol, KeyId, Party, Secret, Suite, Time, limits};
+use fleetkey_core::trust::{Bulletin, Credential, Fleet, Grants, Name, Role, Trust};
+use fleetkey_core::{Error as Protocol, KeyId, Party, Secret, Suite, Time, policy};
 use minicbor::bytes::ByteSlice;
 use zeroize::Zeroizing;
 
 pub use enrol::Terms;
+pub use publish::Recovered;
 
 use self::registry::{Entry, Registry};
 use crate::identity::armor::{self, Blocks};
 use crate::storage::{self, Files, Storage};
-use crate::{Clock, Error, Keys, Relay, Result, identity};
+use crate::{Clock, Error, Keys, Result, identity};
 
 const FLEET_FILE: &str = "fleet.pem";
 const REGISTRY_FILE: &str = "registry";
 const SEED_FILE: &str = "preshared.pem";
 const SEED: &str = "FLEETKEY PRESHARED SEED";
 
-/// A fleet's authority. Only [`Self::publish`] needs a network.
+/// A fleet's authority. Only [`Self::publish`] and [`Self::recover`] need a network.
 pub struct Authority {
     files: Files,
     party: Party,
@@ -43,6 +45,10 @@ pub struct Issued {
     pub role: Role,
     /// When it expires.
     pub expires: Time,
+    /// Whether that time has come.
+    pub expired: bool,
+    /// Whether it comes within 30 days.
+    pub expires_soon: bool,
     /// Whether its key is revoked.
     pub revoked: bool,
     /// What it may ask, if it is a querier.
@@ -121,6 +127,7 @@ impl Authority {
 
     /// Every credential issued, oldest first.
     pub fn issued(&self) -> Vec<Issued> {
+        let now = self.clock.now();
         let describe = |entry: &Entry| {
             let querier = (entry.role == Role::Querier)
                 .then(|| self.trust.credential(&entry.credential).ok());
@@ -128,6 +135,8 @@ impl Authority {
                 name: entry.name.clone(),
                 role: entry.role,
                 expires: entry.expires,
+                expired: now >= entry.expires,
+                expires_soon: policy::ends_soon(entry.expires, now),
                 revoked: self.is_revoked(entry),
                 grants: querier.flatten().and_then(|credential| credential.grants.clone()),
             }
@@ -176,70 +185,6 @@ impl Authority {
         })
     }
 
-    /// Hands over to `keys`, and signs everything again with them. Parties follow through the
-    /// relay, however long they sleep, and from then on refuse what the old key signed.
-    ///
-    /// Returns the new key's generation.
-    pub fn roll_over(&mut self, keys: &Keys) -> Result<u32> {
-        let generation = self.trust.generation() + 1;
-        let key_name = key_file(generation);
-        // A key left by an attempt that was cut short is taken up, since secrets are never overwritten.
-        let keys = match self.files.read(&key_name)? {
-            Some(pem) => Keys::from_pem(&Zeroizing::new(pem))?,
-            None => keys.clone(),
-        };
-        let successor = keys.party(self.fleet());
-        // An easy slip with tokens, where a label that is in use picks an existing key.
-        if self.trust.is_or_was_authority(keys.public_key()) {
-            return Err(Error::Invalid(
-                "that is the authority's current key, or an earlier one; give a new one".into(),
-            ));
-        }
-        if let Some(entry) = self.registry.entries.iter().find(|entry| entry.id == successor.id()) {
-            return Err(Error::Invalid(format!(
-                "that key was enrolled as {}; give a new one",
-                entry.name
-            )));
-        }
-        let mut next = self.registry.clone();
-        let serial = next.next_serial(self.clock.now());
-        next.bulletin
-            .rollovers
-            .push(self.party.sign(&Rollover::new(generation, keys.public_key().clone()))?);
-        next.bulletin.revocations = Some(successor.sign(&self.trust.revocations().next(&[]))?);
-        for entry in &mut next.entries {
-            entry.reissue(&self.trust, &successor, serial, |_| ())?;
-        }
-        if self.files.read(&key_name)?.is_none() {
-            self.files.write(&key_name, keys.to_pem()?.as_bytes())?;
-        }
-        self.commit(next)?;
-        self.party = successor;
-        Ok(generation)
-    }
-
-    /// Uploads the rollovers, the revocation list and every credential. Repeating it is harmless.
-    ///
-    /// Returns how many credentials there are.
-    pub fn publish(&mut self, relay: &Relay) -> Result<usize> {
-        let credentials: Vec<_> =
-            self.registry.delivered().map(|entry| entry.credential.clone()).collect();
-        let mut pages = credentials.chunks(limits::PAGE_ENTRIES);
-        let first = pages.next().unwrap_or_default();
-        for page in [first].into_iter().chain(pages) {
-            let mut publication = Publication::default();
-            publication.bulletin = self.bulletin().clone();
-            publication.credentials = page.to_vec();
-            relay.publish(&publication)?;
-        }
-        if !self.is_published() {
-            let mut next = self.registry.clone();
-            next.published = Some(true);
-            self.store(next)?;
-        }
-        Ok(credentials.len())
-    }
-
     /// Reissues the credentials of `names` with `change`: all of them, or none.
     fn amend(&mut self, names: &[Name], change: impl Fn(&mut Credential)) -> Result<()> {
         let mut next = self.registry.clone();
@@ -249,7 +194,10 @@ impl Authority {
             next.entries.iter_mut().filter(|entry| entry.delivered && !self.is_revoked(entry))
         {
             if pending.remove(&entry.name) {
-                entry.reissue(&self.trust, &self.party, serial, &change)?;
+                entry.reissue(&self.trust, &self.party, |credential| {
+                    credential.serial = serial;
+                    change(credential);
+                })?;
             }
         }
         if let Some(name) = pending.first() {

@@ -61,6 +61,11 @@ impl Registry {
         self.serial = self.serial.saturating_add(1).max(now.0);
         self.serial
     }
+
+    /// Makes every later serial higher than `serial`.
+    pub fn pass_serial(&mut self, serial: u64) {
+        self.serial = self.serial.max(serial);
+    }
 }
 
 impl Entry {
@@ -81,11 +86,9 @@ impl Entry {
         &mut self,
         trust: &Trust,
         signer: &Party,
-        serial: u64,
         change: impl FnOnce(&mut Credential),
     ) -> Result<()> {
         let mut credential = Credential::clone(&*trust.credential(&self.credential)?);
-        credential.serial = serial;
         change(&mut credential);
         *self = Self { delivered: self.delivered, ..Self::issue(signer, self.id, &credential)? };
         Ok(())

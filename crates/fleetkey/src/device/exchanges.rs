@@ -3,14 +3,16 @@
 use std::collections::HashSet;
 
 use fleetkey_core::api::{Board, ExchangeNotice, Lead};
-use fleetkey_core::exchange::{self, Bid, Broadcast, Exchange, NextEpoch};
+use fleetkey_core::exchange::{self, Bid, Broadcast, Candidate, Exchange, NextEpoch};
 use fleetkey_core::keys::Kind;
+use fleetkey_core::trust::Role;
 use fleetkey_core::{Error as Protocol, ExchangeId, LeaseId};
+use rayon::prelude::*;
 
 use super::{Errand, GATHERING};
-use crate::Result;
 use crate::home::Reached;
 use crate::relay::Bookmark;
+use crate::{Error, Home, Result};
 
 /// Enough for a lone device to share, lead, send a nonce, confirm and take the key.
 const MAX_PASSES: usize = 6;
@@ -51,6 +53,7 @@ impl Errand<'_> {
         let in_order = self.findings.note(self.home.check_progress(notice))?.is_some();
         let share = notice.wants_share && !done.shared.contains(&notice.id);
         let lead = !done.bid.contains(&notice.id)
+            && notice.closed.is_none()
             && match notice.lead {
                 // Only an epoch above all that anyone has seen mends a rollback or a fork.
                 _ if !in_order => true,
@@ -93,6 +96,13 @@ impl Errand<'_> {
     /// opens the winner's broadcast like everyone else.
     fn lead(&mut self, exchange: &Exchange, at_relay: u32) -> Result<bool> {
         let (home, relay, id) = (&*self.home, self.relay, exchange.id());
+        if let Some(Error::ClocksDisagree { own, relay, .. }) = home.clock_fault() {
+            return Err(Error::ClocksDisagree { own, relay, would_lead: true });
+        }
+        // A relay of version 1 tells no time, so there the credentials have to show a slow clock.
+        if home.relay_said.is_none() {
+            check_none_too_early(home, &relay.candidates(id)?)?;
+        }
         let status = relay.exchange_status(id)?;
         let request = status.rekey.map(|signed| exchange.verify_rekey(&signed)).transpose()?;
         // A leader picks the key, so a class that is to be left out of it must not lead.
@@ -110,8 +120,6 @@ impl Errand<'_> {
         }
 
         let mut next = NextEpoch::new(number, home.clock.now());
-        // A header is only as good as its signer's credential, so the two end together.
-        next.expires = home.expires();
         next.without = request.map(|request| request.without.clone()).unwrap_or_default();
         let candidates = relay.candidates(id)?;
         let finished = exchange::finish(
@@ -139,4 +147,14 @@ impl Errand<'_> {
         }
         Ok(false)
     }
+}
+
+/// An epoch led by this clock would drop a class that others take for valid.
+fn check_none_too_early(home: &Home, candidates: &[Candidate]) -> Result<()> {
+    let (trust, now) = (&home.trust, home.now());
+    let too_early = candidates.par_iter().find_map_any(|class| {
+        let admitted = trust.admit(&class.credential, Role::Class, now);
+        admitted.err().filter(|reason| matches!(reason, Protocol::TooEarly { .. }))
+    });
+    too_early.map_or(Ok(()), |reason| Err(reason.into()))
 }

@@ -1,7 +1,9 @@
 //! A device: it holds one owner's rows, and does all that is pending whenever it connects.
 
 mod consent;
+mod copies;
 mod exchanges;
+mod log;
 mod queries;
 mod rows;
 mod tables;
@@ -11,11 +13,13 @@ use std::time::{Duration, Instant};
 
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Name, Role};
+use fleetkey_core::{DeviceId, Time};
 use minicbor::{Decode, Encode};
 
-pub use consent::{Answered, Reply};
+pub use log::{Answered, Reply};
 pub use tables::{Existing, Imported, TableInfo};
 
+use self::log::Log;
 use crate::home::Findings;
 use crate::relay::Bookmark;
 use crate::storage::Storage;
@@ -25,9 +29,9 @@ use crate::{Error, Home, Identity, KeyInfo, Relay, Result};
 const GATHERING: Duration = Duration::from_secs(2);
 
 /// One device of a class.
-#[derive(Debug)]
 pub struct Device {
     home: Home,
+    log: Log,
     connected_since: Option<Instant>,
 }
 
@@ -66,8 +70,25 @@ pub(crate) struct DeviceState {
     views: Vec<tables::View>,
     #[n(2)]
     opted_out: Vec<Name>,
+    /// The newest entries of the [`Log`].
     #[n(3)]
     answered: Vec<Answered>,
+    /// The last deadline among `answered`.
+    #[cbor(n(4), default)]
+    open_until: Time,
+    #[cbor(n(5), default)]
+    clashes: Vec<copies::Clash>,
+    #[n(6)]
+    chain: Option<log::Chain>,
+    /// Stands in answers for the id that the home was made with.
+    #[n(7)]
+    own_id: Option<DeviceId>,
+}
+
+impl DeviceState {
+    pub(crate) fn needs_version_2(&self) -> bool {
+        self.chain.is_some() || self.own_id.is_some()
+    }
 }
 
 impl Device {
@@ -92,22 +113,34 @@ impl Device {
     /// learned before it is kept, and the next visit goes on from there.
     pub fn sync(&mut self, relay: &Relay) -> Result<Visit> {
         let connected = self.connected_since.map(|since| since.elapsed()).unwrap_or_default();
+        let log = &mut self.log;
         self.home.committing(|home| {
             let (visit, findings) = Default::default();
-            let mut errand = Errand { home, relay, connected, visit, findings, gained: Vec::new() };
+            let mut errand =
+                Errand { home, log, relay, connected, visit, findings, gained: Vec::new() };
             let board = errand.exchanges()?;
             errand.home.commit()?;
-            errand.queries(&board.queries)?;
-            let Errand { visit, findings: Findings { problems, notes }, gained, .. } = errand;
+            errand.queries(&relay.all_queries(errand.home.party.id(), board)?)?;
+            let Errand { visit, mut findings, gained, .. } = errand;
             let keys = gained.iter().map(|key| home.describe(key)).collect();
-            Ok(Visit { keys, problems, notes, ..visit })
+            home.warn_of_ending_keys(&mut findings);
+            home.tidy();
+            let problems =
+                findings.problems.into_iter().map(|error| home.root_cause(error)).collect();
+            Ok(Visit { keys, problems, notes: findings.notes, ..visit })
         })
+    }
+
+    /// The queries answered, oldest first: at least the last 10,000 or the last 4 MiB of SQL.
+    pub fn answered(&self) -> &[Answered] {
+        self.log.entries()
     }
 }
 
 /// A visit in progress.
 struct Errand<'a> {
     home: &'a mut Home,
+    log: &'a mut Log,
     relay: &'a Relay,
     connected: Duration,
     visit: Visit,
@@ -119,7 +152,15 @@ impl TryFrom<Home> for Device {
     type Error = Error;
 
     fn try_from(home: Home) -> Result<Self> {
-        Ok(Self { home: home.with_role(Role::Class)?, connected_since: None })
+        let home = home.with_role(Role::Class)?;
+        Ok(Self { log: Log::read(&home)?, home, connected_since: None })
+    }
+}
+
+/// The record of queries is left out, since SQL is no business of a log's reader.
+impl std::fmt::Debug for Device {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Device").field("home", &self.home).finish_non_exhaustive()
     }
 }
 

@@ -1,14 +1,16 @@
 //! A device's part in queries: answer, merge, release.
 
 use fleetkey_core::api::{Batch, QueryNotice};
+use fleetkey_core::exchange::Seen;
 use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
 use fleetkey_core::query::{Courier, Query};
 use fleetkey_core::{Error as Protocol, QueryId, Secret};
 use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 
 use super::{Answered, Errand, Reply, rows};
-use crate::home::{querier_key, retired};
+use crate::home::{querier_key, retired, unfit};
 use crate::querier::access;
+use crate::relay::Receipt;
 use crate::{Error, Result};
 
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
@@ -37,6 +39,7 @@ struct Job {
 
 impl Errand<'_> {
     pub(super) fn queries(&mut self, notices: &[QueryNotice]) -> Result<()> {
+        self.home.state.device.forget_clashes_except(notices);
         for notice in notices {
             let worked = self.work_on(notice).map_err(|error| match error {
                 Error::NoSlot { .. } => Error::NotAsked { query: notice.id },
@@ -48,7 +51,9 @@ impl Errand<'_> {
     }
 
     fn work_on(&mut self, notice: &QueryNotice) -> Result<()> {
-        let answer = notice.collecting && !self.home.state.device.has_sent(notice.id);
+        let has_sent = self.log.find(notice.id).is_some_and(|answered| answered.sent);
+        let answer =
+            notice.collecting && (!has_sent || self.home.state.device.owes_again(notice.id));
         if !answer && !notice.has_work {
             return Ok(());
         }
@@ -100,13 +105,21 @@ impl Errand<'_> {
 
     fn key_to_seal_under(&mut self, name: KeyName) -> Result<GroupKey> {
         let key = self.home.key(self.relay, name)?;
-        let seen = self.home.state.memory.find(&name)?.ok_or_else(|| self.home.lacking(name))?;
-        self.home.check_fit(seen)?;
+        let seen = self.seen(name)?;
+        self.home.ring().check_fit(seen).map_err(|why| unfit(seen, why))?;
         Ok(key)
     }
 
+    fn seen(&self, name: KeyName) -> Result<&Seen> {
+        self.home.state.memory.find(&name)?.ok_or_else(|| self.home.lacking(name))
+    }
+
     fn answer(&mut self, job: &Job) -> Result<()> {
-        let (id, querier) = (job.query.id(), job.query.querier());
+        let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
+        for name in [posting.querier_key, posting.device_key] {
+            let seen = self.seen(name)?;
+            self.home.ring().check_answerable(seen).map_err(|why| unfit(seen, why))?;
+        }
         let opted_out = self.home.state.device.opted_out.contains(&querier.name);
         let partial = match &job.plan {
             Ok(plan) if !opted_out => {
@@ -120,8 +133,9 @@ impl Errand<'_> {
             (false, true) => Reply::Dummy,
             (false, false) => Reply::Data,
         };
+        let device = self.home.state.device.own_id.unwrap_or(self.home.device);
         let (tag, sealed) =
-            job.courier.seal_answer(&self.home.device, &partial.to_bytes(), &mut rand::rng())?;
+            job.courier.seal_answer(&device, &partial.to_bytes(), &mut rand::rng())?;
 
         // The owner's record is stored first, so nothing leaves that it does not show.
         let at = self.home.clock.now();
@@ -133,10 +147,19 @@ impl Errand<'_> {
             reply,
             sent: false,
         };
-        self.home.state.device.record(answered.clone());
-        self.home.commit()?;
-        self.visit.answers += u32::from(self.relay.answer(id, &job.token, tag, &sealed)?);
-        self.home.state.device.record(Answered { sent: true, ..answered });
+        let is_retry = self.log.find(id).is_some_and(|earlier| !earlier.sent);
+        self.log.record(self.home, answered, posting.bounds.deadline)?;
+        let receipt = self.relay.answer(id, &job.token, tag, &sealed)?;
+        self.log.mark_sent(self.home);
+
+        // On a retry, the answer that has the tag may well be this device's own.
+        let clashed = receipt == Receipt::TagTaken && !is_retry;
+        self.home.state.device.note_clash(id, clashed);
+        if clashed {
+            self.findings.add(Error::Copied { query: id });
+        } else if receipt != Receipt::TooLate {
+            self.visit.answers += 1;
+        }
         Ok(())
     }
 

@@ -1,13 +1,14 @@
 //! From a header at the relay to a key in the home.
 
 use fleetkey_core::api::Round;
-use fleetkey_core::exchange::{self, Epoch, Exchange, Opened, Unconfirmed};
+use fleetkey_core::exchange::{self, Epoch, Exchange, Opened, Seen, Unconfirmed};
 use fleetkey_core::keys::{GroupKey, KeyName, Kind};
 use fleetkey_core::trust::Role;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId};
 
-use super::Home;
-use crate::{Relay, Result};
+use super::{Home, unlisted};
+use crate::relay::unless;
+use crate::{Error, Relay, Result};
 
 /// A relay is believed about this many epochs beyond those seen, since their leaders' credentials
 /// may be gone.
@@ -28,10 +29,21 @@ impl Home {
     /// The key `name`, fetched if it is not held. Its epoch may be long past.
     pub(crate) fn key(&mut self, relay: &Relay, name: KeyName) -> Result<GroupKey> {
         if !self.holds(&name) && name.epoch > 0 && self.state.memory.find(&name).is_ok() {
-            let exchange = self.exchange(relay, name.exchange, AsOf::Archive)?;
-            self.follow(relay, exchange, name.epoch, Round::Complete, AsOf::Archive)?;
+            let fetched = self.exchange(relay, name.exchange, AsOf::Archive).and_then(|exchange| {
+                self.follow(relay, exchange, name.epoch, Round::Complete, AsOf::Archive)
+            });
+            unless(404, fetched)?.ok_or_else(|| self.gone(name))?;
         }
         self.held(&name)?.ok_or_else(|| self.lacking(name))
+    }
+
+    /// Why the relay has no epoch `name`. It keeps a querier key's for as long as the exchange.
+    fn gone(&self, KeyName { exchange, epoch, .. }: KeyName) -> Error {
+        let is_live = |seen: &Seen| seen.querier.is_some() && self.clock.now() < seen.expires;
+        if self.state.memory.latest(&exchange).is_some_and(is_live) {
+            return unlisted(exchange);
+        }
+        self.past_retention(format!("epoch {epoch} of exchange {exchange}"))
     }
 
     /// Verifies and remembers epoch `number`, opens it if this party can, and does what `round` asks.
@@ -87,7 +99,9 @@ impl Home {
             self.state.unconfirmed.push(name);
         }
         // The header is stored before anything is signed for it, so no crash lets two be confirmed.
-        self.commit()?;
+        if matches!(round, Round::Nonce | Round::Confirm) {
+            self.commit()?;
+        }
         let KeyName { exchange, epoch, .. } = name;
         if round == Round::Nonce {
             relay.nonce(exchange, epoch, &self.attach(unconfirmed.nonce(&self.party)?))?;

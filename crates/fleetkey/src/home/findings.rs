@@ -37,6 +37,11 @@ impl Findings {
                 | Error::Unconfirmed { .. }
                 | Error::Retired { .. }
                 | Error::ExpiresSoon { .. }
+                | Error::KeyEndsSoon { .. }
+                | Error::PastGrace { .. }
+                | Error::Uncovered { .. }
+                | Error::ClocksDisagree { .. }
+                | Error::OldRelay { .. }
         );
         file(if normal { &mut self.notes } else { &mut self.problems }, error);
     }
@@ -50,6 +55,12 @@ impl Findings {
                 *cure = "that has now been put right".into();
             }
         }
+    }
+
+    /// Takes back each warning of a key's end that is not among those that `hold` still.
+    pub fn drop_stale_warnings(&mut self, hold: &[Error]) {
+        let holds = |note: &Error| hold.iter().any(|other| other.to_string() == note.to_string());
+        self.notes.retain(|note| !matches!(note, Error::KeyEndsSoon { .. }) || holds(note));
     }
 
     /// Files as normal what would otherwise be a problem.

@@ -1,16 +1,18 @@
 //! The keys that a home holds, and which of them is current.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
 use fleetkey_core::exchange::Seen;
 use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
+use fleetkey_core::policy::{self, Ring, Unfit};
 use fleetkey_core::trust::{Credential, Name, Role};
 use fleetkey_core::{
     AsOf, Error as Protocol, ExchangeId, Fingerprint, KeyId, Signed, Time, preshared,
 };
 
-use super::Home;
+use super::{Findings, Home};
+use crate::error::key_words;
 use crate::sealed::Address;
 use crate::{Error, Key, Relay, Result, SealedFile, UnlockedFile};
 
@@ -28,7 +30,8 @@ pub struct KeyInfo {
     pub fingerprint: Fingerprint,
     /// The querier that holds it, for a querier key.
     pub querier: Option<Name>,
-    /// Whether it is the newest of its holders, unexpired, and older than no revocation.
+    /// Whether new files or queries are sealed under it. Each querier has at most one current key
+    /// of each kind, beside a preshared device key.
     pub current: bool,
     /// When it stops being current; [`Time::NEVER`] for a preshared key.
     pub expires: Time,
@@ -46,9 +49,13 @@ impl Home {
         let mut current = HashMap::new();
         let describe = |(wrapped, seen)| {
             let key = self.vault.unwrap(wrapped)?;
-            let querier = key.querier();
-            let current = *current.entry(querier).or_insert_with(|| self.current(querier).ok());
-            Ok(self.info(&key, seen, current))
+            let is_current = match key.querier() {
+                Some(id) => {
+                    *current.entry(id).or_insert_with(|| self.current(id).ok()) == Some(key.name())
+                }
+                None => self.is_current(&key),
+            };
+            Ok(self.info(&key, seen, is_current))
         };
         held.into_iter().map(describe).collect()
     }
@@ -58,9 +65,26 @@ impl Home {
     /// A device that shares keys with several queriers must name one.
     pub fn current_key(&self, querier: Option<&Name>) -> Result<Key> {
         let querier = self.choose_querier(querier)?;
-        let name = self.current(Some(querier))?;
+        let name = self.current(querier)?;
         let key = querier_key(self.held(&name)?.ok_or_else(|| self.lacking(name))?)?;
         Ok(Key { key, address: Address { fleet: self.trust.fleet().id(), querier, name } })
+    }
+
+    /// What [`Self::refresh`] would warn of by the clock alone: keys that end within 30 days.
+    pub fn ending_keys(&self) -> Vec<Error> {
+        let is_querier = self.role() == Role::Querier;
+        let owners = self.state.keys.iter().filter_map(|key| key.querier()).collect::<HashSet<_>>();
+        let own_keys = owners.into_iter().filter_map(|owner| self.state.memory.newest(Some(owner)));
+        let own_device_key = (self.state.querier.open_exchange(Kind::Device, self.clock.now()))
+            .filter(|_| is_querier)
+            .and_then(|id| self.state.memory.latest(&id));
+        let ending = own_keys.chain(own_device_key).filter(|seen| {
+            policy::ends_soon(seen.expires, self.clock.now())
+                && self.ring().check_current(seen).is_ok()
+        });
+        ending
+            .map(|seen| Error::KeyEndsSoon { kind: kind_of(seen.querier), at: seen.expires })
+            .collect()
     }
 
     /// Finds the key of `file`. One that is not held is fetched from `relay`, however old it is.
@@ -88,48 +112,69 @@ impl Home {
             (Some(key), _) => key,
             (None, Some(relay)) if name.epoch > 0 => {
                 // The newest epochs come first, so that an old one is never taken for current.
-                self.refresh(relay)?;
-                self.committing(|home| home.key(relay, name))?
+                let caught_up = self.catch_up(relay, &mut Findings::default());
+                let key = caught_up.and_then(|_| self.key(relay, name));
+                match self.commit() {
+                    // Opening seals nothing, so it is safe without a memory of what was fetched.
+                    Err(error) if !error.is_read_only() => return Err(error),
+                    _ => key?,
+                }
             }
             (None, _) => return Err(self.lacking(name)),
         };
         file.unlock(&querier_key(key)?)
     }
 
-    /// The name of the one key of `querier` (or device key, for `None`) that is fit to seal under.
-    pub(crate) fn current(&self, querier: Option<KeyId>) -> Result<KeyName> {
-        let (own, now) = (&self.state.own, self.clock.now());
-        if now < own.not_before {
-            return Err(
-                Protocol::TooEarly { name: own.name.clone(), from: own.not_before, now }.into()
-            );
-        }
-        if self.is_revoked() {
-            return Err(Protocol::Revoked { name: own.name.clone() }.into());
-        }
-        if self.state.behind {
-            return Err(Error::Behind);
-        }
-        let kind = kind_of(querier);
-        let seen = self.state.memory.newest(querier).ok_or_else(|| {
-            let open = self.state.querier.open_exchange(kind, now);
+    /// This party's keys, for the policy to judge.
+    pub(crate) fn ring(&self) -> Ring<'_> {
+        let (memory, exchanges) = (&self.state.memory, &self.state.exchanges);
+        Ring { trust: &self.trust, memory, exchanges, now: self.clock.now() }
+    }
+
+    /// The name of the one key of `querier` that is fit to seal under.
+    fn current(&self, querier: KeyId) -> Result<KeyName> {
+        self.check_standing()?;
+        let seen = self.state.memory.newest(Some(querier)).ok_or_else(|| {
+            let kind = Kind::Querier;
+            let open = self.state.querier.open_exchange(kind, self.clock.now());
             open.map_or(Error::NoKey { kind }, |exchange| Error::Pending { kind, exchange })
         })?;
-        self.check_fit(seen)?;
-        let KeyName { exchange, epoch, .. } = seen.name;
+        self.check_current(seen).map(|()| seen.name)
+    }
+
+    /// Checks that new files and queries may use the key that `seen` describes, which must be the
+    /// latest of its exchange.
+    pub(crate) fn check_current(&self, seen: &Seen) -> Result<()> {
+        self.ring().check_current(seen).map_err(|why| unfit(seen, why))?;
+        self.check_level(seen.name)
+    }
+
+    pub(crate) fn warn_of_ending_keys(&self, findings: &mut Findings) {
+        if self.clock_fault().is_none() {
+            self.ending_keys().into_iter().for_each(|warning| findings.add(warning));
+        }
+    }
+
+    fn check_standing(&self) -> Result<()> {
+        let (own, now) = (&self.state.own, self.clock.now());
+        if now < own.not_before {
+            Err(Protocol::TooEarly { name: own.name.clone(), from: own.not_before, now }.into())
+        } else if self.is_revoked() {
+            Err(Protocol::Revoked { name: own.name.clone() }.into())
+        } else if self.state.behind {
+            Err(Error::Behind)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Checks that no later epoch than `name` has been heard of.
+    fn check_level(&self, KeyName { exchange, epoch, .. }: KeyName) -> Result<()> {
         let awaited = self.state.awaited.iter().any(|(id, _)| *id == exchange);
         if awaited || self.state.querier.signed_epoch(exchange) > epoch {
             return Err(Error::Behind);
         }
-        Ok(seen.name)
-    }
-
-    /// Checks that something new may be sealed under the key that `seen` describes.
-    pub(crate) fn check_fit(&self, seen: &Seen) -> Result<()> {
-        seen.check_fit(&self.trust, self.clock.now()).map_err(|error| match error {
-            Protocol::Retired => retired(kind_of(seen.querier), seen.name),
-            other => other.into(),
-        })
+        Ok(())
     }
 
     pub(crate) fn holds(&self, name: &KeyName) -> bool {
@@ -150,11 +195,22 @@ impl Home {
 
     pub(crate) fn describe(&self, key: &GroupKey) -> KeyInfo {
         let seen = self.state.memory.find(&key.name()).ok().flatten();
-        self.info(key, seen, self.current(key.querier()).ok())
+        self.info(key, seen, self.is_current(key))
+    }
+
+    fn is_current(&self, key: &GroupKey) -> bool {
+        let name = key.name();
+        match key.querier() {
+            Some(querier) => self.current(querier).is_ok_and(|current| current == name),
+            None => {
+                let is_level = self.check_standing().and_then(|()| self.check_level(name)).is_ok();
+                is_level && self.ring().is_current_device_key(&name)
+            }
+        }
     }
 
     /// A key whose header has been forgotten was retired, so it counts as long expired.
-    fn info(&self, key: &GroupKey, seen: Option<&Seen>, current: Option<KeyName>) -> KeyInfo {
+    fn info(&self, key: &GroupKey, seen: Option<&Seen>, current: bool) -> KeyInfo {
         let (name, querier) = (key.name(), key.querier());
         KeyInfo {
             exchange: name.exchange,
@@ -162,7 +218,7 @@ impl Home {
             kind: kind_of(querier),
             fingerprint: key.fingerprint(),
             querier: querier.and_then(|id| self.querier_name(id)).cloned(),
-            current: current == Some(name),
+            current,
             expires: seen.map_or(Time(0), |seen| seen.expires),
         }
     }
@@ -244,6 +300,18 @@ pub(crate) fn querier_key(key: GroupKey) -> Result<QuerierKey> {
 
 pub(crate) fn retired(kind: Kind, name: KeyName) -> Error {
     Error::Retired { kind, exchange: (name.epoch > 0).then_some(name.exchange) }
+}
+
+/// Why nothing new is sealed under the key that `seen` describes.
+pub(crate) fn unfit(seen: &Seen, why: Unfit) -> Error {
+    let kind = kind_of(seen.querier);
+    match why {
+        Unfit::Retired => retired(kind, seen.name),
+        Unfit::Expired(at) => Protocol::Expired { what: key_words(kind), at }.into(),
+        Unfit::Closed => Error::Closed { kind },
+        Unfit::Lapsed(at) => Error::Lapsed { kind, at },
+        Unfit::PastGrace(at) => Error::PastGrace { kind, at },
+    }
 }
 
 fn kind_of(querier: Option<KeyId>) -> Kind {

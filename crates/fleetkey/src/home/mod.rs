@@ -4,23 +4,28 @@
 //! replaces in one write, and the records that it names, which are written once. So every step is
 //! all or nothing, and a record that is altered, swapped or removed is noticed.
 
+mod authority;
+mod board;
 mod epochs;
 mod findings;
 mod follow;
 mod keyring;
 mod state;
+mod tidy;
 
+use fleetkey_core::api::About;
 use fleetkey_core::trust::{Fleet, Name, Role, Trust};
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{Certified, DeviceId, Message, Party, Time, preshared};
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
+pub(crate) use board::unlisted;
 pub(crate) use epochs::Reached;
 pub(crate) use findings::Findings;
-pub(crate) use follow::unlisted;
+pub(crate) use follow::rollback;
 pub use keyring::KeyInfo;
-pub(crate) use keyring::{querier_key, retired};
+pub(crate) use keyring::{querier_key, retired, unfit};
 pub(crate) use state::RecordId;
 
 use self::state::State;
@@ -41,6 +46,8 @@ pub struct Home {
     pub(crate) trust: Trust,
     pub(crate) state: State,
     pub(crate) clock: Clock,
+    /// What the relay last said of itself, and this clock's time then.
+    pub(crate) relay_said: Option<(About, Time)>,
     files: Files,
     vault: Vault,
     /// The state as last stored.
@@ -100,6 +107,7 @@ impl Home {
             trust: enrolment.trust.clone(),
             state: State::new(enrolment),
             clock: Clock::default(),
+            relay_said: None,
             files: Files::new(storage),
             committed: Zeroizing::default(),
             in_doubt: false,
@@ -120,7 +128,7 @@ impl Home {
         let public = armor::block(identity::FLEET, &fleet.to_bytes())
             + &armor::block(HOME, &storage::encode(&device));
         let pem = Zeroizing::new([keys.to_pem()?.as_str(), &public].concat());
-        home.committed = storage::encode(&home.state).into();
+        home.committed = home.state.to_bytes().into();
         let state = home.vault.seal(STATE_FILE, &home.committed, &mut rand::rng());
         home.files.create(&[(STATE_FILE, &state), (IDENTITY_FILE, pem.as_bytes())])?;
         Ok(home)
@@ -142,14 +150,25 @@ impl Home {
         let committed = vault
             .open(STATE_FILE, &files.need(STATE_FILE)?)
             .map_err(|_| files.damaged(STATE_FILE))?;
-        let state: State = storage::decode(&committed, "home's state")?;
+        let state = State::from_bytes(&committed)?;
         if state.own.key != *party.public_key() {
             return Err(files.damaged(IDENTITY_FILE));
         }
         let mut trust = Trust::new(fleet);
         trust.update(&state.bulletin)?;
-        let clock = Clock::default();
-        Ok(Self { party, device, trust, state, clock, files, vault, committed, in_doubt: false })
+        let (clock, relay_said) = Default::default();
+        Ok(Self {
+            party,
+            device,
+            trust,
+            state,
+            clock,
+            relay_said,
+            files,
+            vault,
+            committed,
+            in_doubt: false,
+        })
     }
 
     pub(crate) fn with_role(self, needed: Role) -> Result<Self> {
@@ -165,7 +184,7 @@ impl Home {
     /// Stores the state, if it has changed. On failure the state goes back to what is stored.
     pub(crate) fn commit(&mut self) -> Result<()> {
         self.state.bulletin.clone_from(self.trust.bulletin());
-        let next = Zeroizing::new(storage::encode(&self.state));
+        let next = Zeroizing::new(self.state.to_bytes());
         if next == self.committed && !self.in_doubt {
             return Ok(());
         }
@@ -180,7 +199,7 @@ impl Home {
     }
 
     fn roll_back(&mut self) -> Result<()> {
-        let stored: State = storage::decode(&self.committed, "home's state")?;
+        let stored = State::from_bytes(&self.committed)?;
         let mut trust = Trust::new(self.trust.fleet().clone());
         trust.update(&stored.bulletin)?;
         let lost = std::mem::replace(&mut self.state, stored);
@@ -188,7 +207,7 @@ impl Home {
         // News that could not be stored still rules out sealing under an older key.
         self.state.behind |=
             lost.behind || lost.bulletin != self.state.bulletin || lost.memory != self.state.memory;
-        self.state.awaited = lost.awaited;
+        (self.state.awaited, self.state.exchanges) = (lost.awaited, lost.exchanges);
         Ok(())
     }
 

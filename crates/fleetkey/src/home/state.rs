@@ -2,15 +2,16 @@
 
 use fleetkey_core::exchange::Memory;
 use fleetkey_core::keys::KeyName;
+use fleetkey_core::policy::Known;
 use fleetkey_core::preshared::Installation;
 use fleetkey_core::trust::{Bulletin, Credential, Name};
 use fleetkey_core::vault::WrappedKey;
 use fleetkey_core::{ExchangeId, KeyId, Signed};
 use minicbor::{Decode, Encode};
 
-use crate::Enrolment;
 use crate::device::DeviceState;
 use crate::querier::QuerierState;
+use crate::{Enrolment, Result, storage};
 
 #[derive(Encode, Decode)]
 pub(crate) struct State {
@@ -27,7 +28,6 @@ pub(crate) struct State {
     pub installation: Option<Installation>,
     #[n(4)]
     pub memory: Memory,
-    /// Keys are never deleted: files may be sealed under any of them.
     #[n(5)]
     pub keys: Vec<WrappedKey>,
     /// Epochs in which this party has a slot, and whose confirmation is not complete.
@@ -46,6 +46,9 @@ pub(crate) struct State {
     /// `behind`, this is a relay's word: it can only stop sealing, and the next board replaces it.
     #[n(11)]
     pub awaited: Vec<(ExchangeId, u32)>,
+    /// The exchanges on the last board, after those that have left it and still matter.
+    #[cbor(n(12), default)]
+    pub exchanges: Vec<Known>,
 }
 
 /// The newest credential seen of a querier, so that narrowed grants cannot be widened by replay.
@@ -81,7 +84,28 @@ impl State {
             device: DeviceState::default(),
             querier: QuerierState::default(),
             awaited: Vec::new(),
+            exchanges: Vec::new(),
         }
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Ok(storage::decode_up_to(2, bytes, "home's state")?)
+    }
+
+    /// A build that knows only version 1 drops the fields that it does not know. So the state is of
+    /// version 2 once it holds one that must not be dropped, and opens in either build until then.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let grown = self.device.needs_version_2() || self.querier.needs_version_2();
+        storage::encode_as(if grown { 2 } else { 1 }, self)
+    }
+
+    /// What has been heard of exchange `id`, entered now if nothing had been.
+    pub fn known_mut(&mut self, id: ExchangeId) -> &mut Known {
+        let place = self.exchanges.iter().position(|known| known.id == id).unwrap_or_else(|| {
+            self.exchanges.push(Known { id, ..Known::default() });
+            self.exchanges.len() - 1
+        });
+        &mut self.exchanges[place]
     }
 }
 

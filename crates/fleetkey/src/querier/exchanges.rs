@@ -6,11 +6,10 @@ use fleetkey_core::api::{ExchangeStatus, Round};
 use fleetkey_core::exchange::{self, Exchange, Leader, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Name;
-use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, Time};
+use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Time, policy};
 
 use super::Querier;
 use super::ledger::Led;
-use crate::clock::DAY;
 use crate::home::Reached;
 use crate::relay::unless;
 use crate::{Error, Relay, Result};
@@ -43,6 +42,8 @@ pub struct Started {
     pub expires: Time,
     /// The highest epoch seen here; 0 before the first.
     pub epoch: u32,
+    /// Whether it was closed before its time.
+    pub closed: bool,
 }
 
 /// Where an exchange stands after [`Querier::finish`] or [`Querier::rekey`].
@@ -76,6 +77,8 @@ pub enum Phase {
     Confirmations,
     /// Nothing: the key is there for every class with a slot.
     Ready,
+    /// Nothing: it has expired or was closed.
+    Ended,
 }
 
 impl Querier {
@@ -87,13 +90,13 @@ impl Querier {
             let unsent = this.home.state.querier.exchanges.iter().find(|led| {
                 let terms = &led.terms;
                 !led.announced
-                    && now < terms.expires
+                    && led.is_open(now)
                     && (terms.kind, terms.mode, terms.leader)
                         == (options.kind, options.mode, options.leader)
             });
             let id = match unsent {
                 Some(led) => led.id,
-                None => this.draft(options, now)?,
+                None => this.draft(options, Vec::new())?,
             };
             this.announce(relay, id)?;
             Ok(id)
@@ -147,18 +150,23 @@ impl Querier {
 
     /// The exchanges started here, oldest first. Past 1,000, the first to expire is forgotten.
     pub fn exchanges(&self) -> Vec<Started> {
-        let describe = |Led { id, terms, .. }: &Led| Started {
+        let describe = |Led { id, terms, closure, .. }: &Led| Started {
             id: *id,
             kind: terms.kind,
             mode: terms.mode,
             expires: terms.expires,
             epoch: self.home.seen_epoch(*id),
+            closed: closure.is_some(),
         };
         self.home.state.querier.exchanges.iter().map(describe).collect()
     }
 
-    fn draft(&mut self, options: ExchangeOptions, now: Time) -> Result<ExchangeId> {
-        let home = &mut self.home;
+    pub(super) fn draft(
+        &mut self,
+        options: ExchangeOptions,
+        without: Vec<KeyId>,
+    ) -> Result<ExchangeId> {
+        let (now, home) = (self.home.clock.now(), &mut self.home);
         let mut terms = exchange::announce(
             &home.trust,
             options.kind,
@@ -169,11 +177,15 @@ impl Querier {
         terms.leader = options.leader;
         let announcement = home.certify(&terms)?;
         let id = Exchange::verify(&home.trust, &announcement, AsOf::Now(now))?.id();
-        self.enter(Led::new(id, announcement.message, terms))?;
+        self.enter(Led {
+            without,
+            started: Some(now),
+            ..Led::new(id, announcement.message, terms)
+        })?;
         Ok(id)
     }
 
-    fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
+    pub(super) fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
         relay.announce(
             id,
             &self.home.attach(self.home.state.querier.led(id)?.announcement.clone()),
@@ -183,7 +195,11 @@ impl Querier {
     }
 
     /// Brings this home and the relay level on one exchange.
-    fn resume(&mut self, relay: &Relay, id: ExchangeId) -> Result<(Exchange, ExchangeStatus)> {
+    pub(super) fn resume(
+        &mut self,
+        relay: &Relay,
+        id: ExchangeId,
+    ) -> Result<(Exchange, ExchangeStatus)> {
         self.home.catch_up(relay, &mut self.findings)?;
         let exchange = self.own_exchange(relay, id)?;
         let status = match unless(404, relay.exchange_status(id))? {
@@ -199,8 +215,14 @@ impl Querier {
         Ok((exchange, status))
     }
 
+    /// An exchange in the ledger, if it is still valid.
+    pub(super) fn verify_own(&self, id: ExchangeId) -> Result<Exchange> {
+        let announcement = self.home.attach(self.home.state.querier.led(id)?.announcement.clone());
+        Ok(Exchange::verify(&self.home.trust, &announcement, self.home.now())?)
+    }
+
     /// One of this querier's exchanges, even if a copy of this home started it.
-    fn own_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<Exchange> {
+    pub(super) fn own_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<Exchange> {
         let known =
             self.home.state.querier.led(id).map(|led| self.home.attach(led.announcement.clone()));
         let adopting = known.is_err();
@@ -221,7 +243,7 @@ impl Querier {
     }
 
     /// Takes the querier's turns in the newest epoch, and reports where that leaves it.
-    fn settle(
+    pub(super) fn settle(
         &mut self,
         relay: &Relay,
         exchange: &Exchange,
@@ -275,7 +297,7 @@ impl Default for ExchangeOptions {
             kind: Kind::Querier,
             mode: Mode::Adaptive,
             leader: Leader::default(),
-            valid_for: DAY * 365,
+            valid_for: policy::LIFE,
         }
     }
 }
@@ -283,6 +305,7 @@ impl Default for ExchangeOptions {
 impl Phase {
     pub(super) fn of(exchange: &Exchange, status: &ExchangeStatus) -> Self {
         match (status.epoch, status.round) {
+            _ if status.closure.is_some() => Self::Ended,
             (0, _) if exchange.terms().kind == Kind::Device => Self::AwaitingLeader,
             (0, _) => Self::Collecting,
             (_, Round::Nonce) => Self::Nonces,

@@ -28,6 +28,7 @@ impl Querier {
         exchange: &Exchange,
         without: Vec<KeyId>,
     ) -> Result<Progress> {
+        self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
         let led = home.state.querier.led(id)?;
         let members = led.members.map(|record| home.read_record(record)).transpose()?;
@@ -65,6 +66,8 @@ impl Querier {
                 "a copy of this home made epoch {number} first, and may have left nobody out; rekey again"
             )));
         }
+        // The board now says when the first of the new key's holders lapses.
+        self.home.read_board(relay, &mut self.findings)?;
         let refused = refused.into_iter().map(|one| (one.class.map(|(_, name)| name), one.reason));
         Ok(Progress { missing: missing.len(), refused: refused.collect(), ..Progress::default() })
     }
@@ -77,6 +80,7 @@ impl Querier {
         status: &ExchangeStatus,
         without: Vec<KeyId>,
     ) -> Result<Progress> {
+        self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
         let after = home.last_epoch(relay, exchange, status.epoch)?;
         let mut request = Rekey::new(id, after, home.clock.now());
@@ -110,10 +114,17 @@ impl Querier {
     /// Whether the newest epoch is `number`, made here leaving out `without`, and fit for use.
     pub(super) fn has_made(&self, id: ExchangeId, number: u32, without: &[KeyId]) -> bool {
         let (home, latest) = (&self.home, self.home.state.memory.latest(&id));
-        latest.is_some_and(|seen| seen.name.epoch == number && home.check_fit(seen).is_ok())
+        latest.is_some_and(|seen| seen.name.epoch == number && home.ring().check_fit(seen).is_ok())
             && home.state.querier.led(id).is_ok_and(|led| {
                 led.without == without && led.broadcasts.iter().any(|made| made.epoch == number)
             })
+    }
+
+    fn check_may_rekey(&self, exchange: &Exchange) -> Result<()> {
+        match self.home.state.querier.led(exchange.id())?.closure {
+            Some(_) => Err(Error::Closed { kind: exchange.terms().kind }),
+            None => Ok(()),
+        }
     }
 
     /// Uploads a broadcast, and returns whether it stands. If a copy of this home got there first,

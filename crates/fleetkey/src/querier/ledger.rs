@@ -2,7 +2,7 @@
 
 use fleetkey_core::exchange::Announcement;
 use fleetkey_core::keys::Kind;
-use fleetkey_core::{ExchangeId, KeyId, Signed, Time};
+use fleetkey_core::{Closure, ExchangeId, KeyId, Signed, Time};
 use minicbor::{Decode, Encode};
 
 use super::{Querier, QuerierState};
@@ -36,6 +36,11 @@ pub(super) struct Led {
     /// The classes that the last epoch, or the last request for one, left out.
     #[n(7)]
     pub without: Vec<KeyId>,
+    /// When it was started, if that was here and by a build that noted it.
+    #[n(8)]
+    pub started: Option<Time>,
+    #[n(9)]
+    pub closure: Option<Signed<Closure>>,
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -59,11 +64,17 @@ impl Querier {
         let forgotten = surplus.map(|(place, _)| place).map(|place| exchanges.remove(place));
         exchanges.push(led);
         self.home.commit()?;
-        self.home.discard_records(
-            forgotten.into_iter().flat_map(|led| {
-                led.broadcasts.into_iter().map(|made| made.record).chain(led.members)
-            }),
-        );
+        self.home.discard_records(forgotten.into_iter().flat_map(|mut led| led.take_records()));
+        Ok(())
+    }
+
+    /// No relay takes an epoch of an exchange that has expired, so none is kept for one.
+    pub(super) fn forget_expired_broadcasts(&mut self) -> Result<()> {
+        let (now, exchanges) = (self.home.clock.now(), &mut self.home.state.querier.exchanges);
+        let expired = exchanges.iter_mut().filter(|led| now >= led.terms.expires);
+        let needless: Vec<_> = expired.flat_map(Led::take_records).collect();
+        self.home.commit()?;
+        self.home.discard_records(needless);
         Ok(())
     }
 }
@@ -71,7 +82,27 @@ impl Querier {
 impl Led {
     pub fn new(id: ExchangeId, announcement: Signed<Announcement>, terms: Announcement) -> Self {
         let (announced, members, broadcasts, signed, without) = Default::default();
-        Self { id, announcement, terms, announced, members, broadcasts, signed, without }
+        let (started, closure) = Default::default();
+        Self {
+            id,
+            announcement,
+            terms,
+            announced,
+            members,
+            broadcasts,
+            signed,
+            without,
+            started,
+            closure,
+        }
+    }
+
+    pub fn is_open(&self, now: Time) -> bool {
+        self.closure.is_none() && now < self.terms.expires
+    }
+
+    fn take_records(&mut self) -> Vec<RecordId> {
+        self.broadcasts.drain(..).map(|made| made.record).chain(self.members.take()).collect()
     }
 
     /// Notes a new epoch, and returns the records that it makes needless.
@@ -90,9 +121,9 @@ impl QuerierState {
         self.exchanges.iter().find(|led| led.id == id).map_or(0, |led| led.signed)
     }
 
-    /// The last exchange announced here for a key of `kind`, unless it has expired.
+    /// The last exchange announced here for a key of `kind`, unless it is over.
     pub(crate) fn open_exchange(&self, kind: Kind, now: Time) -> Option<ExchangeId> {
-        let open = |led: &&Led| led.announced && led.terms.kind == kind && now < led.terms.expires;
+        let open = |led: &&Led| led.announced && led.terms.kind == kind && led.is_open(now);
         self.exchanges.iter().rfind(open).map(|led| led.id)
     }
 

@@ -1,23 +1,38 @@
-//! A querier: it starts exchanges, leads those for its own key, and asks questions.
+//! A querier: it keeps its two keys in order, and asks questions.
+//!
+//! [`Querier::ask`] and [`Querier::sync`] do all that is needed. The other calls are their single steps.
 //!
 //! Whatever it signs is stored before it is sent. So a call that is cut short can be made again,
 //! and takes effect once.
 
+mod ask;
+mod asked;
+mod closing;
+mod coverage;
 mod exchanges;
 mod lead;
 mod ledger;
 mod queries;
+mod results;
+mod sequels;
 mod status;
+mod survey;
+mod sync;
 
 use std::ops::{Deref, DerefMut};
 
 use fleetkey_core::trust::Role;
 use minicbor::{Decode, Encode};
 
+pub use ask::Asking;
+pub use asked::Submitted;
+pub use coverage::{Coverage, Gap, Reason};
 pub use exchanges::{ExchangeOptions, Phase, Progress, Started};
+pub use queries::QueryOptions;
 pub(crate) use queries::access;
-pub use queries::{QueryOptions, QueryState, Submitted};
+pub use results::QueryState;
 pub use status::{ClassStatus, Standing, Status};
+pub use sync::{Action, Synced};
 
 use crate::home::Findings;
 use crate::storage::Storage;
@@ -36,7 +51,23 @@ pub(crate) struct QuerierState {
     #[n(0)]
     exchanges: Vec<ledger::Led>,
     #[n(1)]
-    queries: Vec<queries::Asked>,
+    queries: Vec<asked::Asked>,
+    /// Whether `sync` has ever run here, and so can be counted on to ask again what is cut off.
+    #[cbor(n(2), default)]
+    is_tended: bool,
+    /// Whether `ask` found no keys, and has submitted nothing since.
+    #[cbor(n(3), default)]
+    is_gathering: bool,
+}
+
+impl QuerierState {
+    pub(crate) fn needs_version_2(&self) -> bool {
+        self.exchanges.iter().any(|led| led.closure.is_some())
+            || self
+                .queries
+                .iter()
+                .any(|asked| asked.later.cancelled || asked.later.sequel.is_some())
+    }
 }
 
 impl Querier {

@@ -4,11 +4,10 @@ use fleetkey_core::api::ExchangeStatus;
 use fleetkey_core::exchange::{Candidate, Exchange, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::{Name, Role, Trust};
-use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Time};
+use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Time, policy};
 use rayon::prelude::*;
 
 use super::{Phase, Querier};
-use crate::clock::EXPIRY_WARNING;
 use crate::{Error, Relay, Result};
 
 /// A report on one exchange. Credentials and shares are checked here; who has a slot, and who is
@@ -84,12 +83,14 @@ impl Querier {
             classes.sort_by(|a, b| a.name.cmp(&b.name));
 
             let terms = exchange.terms();
+            let is_over = now >= terms.expires
+                || this.home.state.querier.led(id).is_ok_and(|led| !led.is_open(now));
             Ok(Status {
                 kind: terms.kind,
                 mode: terms.mode,
                 expires: terms.expires,
                 epoch: status.epoch,
-                phase: Phase::of(&exchange, &status),
+                phase: if is_over { Phase::Ended } else { Phase::of(&exchange, &status) },
                 awaits_querier: status.awaited.contains(&exchange.querier().id()),
                 classes,
             })
@@ -146,7 +147,7 @@ fn report(
     Ok(ClassStatus {
         name,
         expires,
-        expires_soon: standing.is_ok() && expires.since(now) < EXPIRY_WARNING,
+        expires_soon: standing.is_ok() && policy::ends_soon(expires, now),
         awaited: status.awaited.binary_search(&id).is_ok(),
         standing: standing.unwrap_or_else(Standing::Refused),
     })

@@ -10,7 +10,7 @@ use fleetkey_core::limits;
 use ureq::http::{self, Uri};
 use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
-use super::{Request, Response, Transport};
+use super::{Request, Response, Transport, stranger};
 use crate::error::printable;
 use crate::{Error, Result};
 
@@ -20,6 +20,8 @@ const READ_TIMEOUT: Duration = Duration::from_secs(15);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 const IDLE_CONNECTIONS: usize = 256;
+/// All that a relay's routes serve.
+const MEDIA_TYPES: [&str; 2] = ["application/cbor", "application/octet-stream"];
 
 /// The usual [`Transport`]. It stays with one URL until that fails, then moves to the next.
 #[derive(Debug)]
@@ -72,6 +74,10 @@ impl Http {
             let held = self.agent.configure_request(head.body(())?);
             self.agent.run(held.timeout_recv_response(Some(READ_TIMEOUT + request.wait)).build())?
         };
+        let kind = reply.headers().get("content-type").and_then(|value| value.to_str().ok());
+        if reply.status() == 200 && !kind.is_some_and(|kind| MEDIA_TYPES.contains(&kind)) {
+            return Err(ureq::Error::StatusCode(200));
+        }
         let seconds =
             reply.headers().get("retry-after").and_then(|value| value.to_str().ok()?.parse().ok());
         Ok(Response {
@@ -92,7 +98,10 @@ impl Transport for Http {
         let mut last = Err(io::ErrorKind::NotConnected.into());
         for (index, url) in self.urls.iter().enumerate().cycle().skip(first).take(self.urls.len()) {
             last = self.send_to(url, request).map_err(|cause| {
-                io::Error::other(format!("cannot reach {url}: {cause}; {}", cure(&cause)))
+                io::Error::other(match cause {
+                    ureq::Error::StatusCode(status) => format!("at {url}, {}", stranger(status)),
+                    _ => format!("cannot reach {url}: {cause}; {}", cure(&cause)),
+                })
             });
             if last.as_ref().is_ok_and(|response| response.status < 500) {
                 self.current.store(index, Ordering::Relaxed);

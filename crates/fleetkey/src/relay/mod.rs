@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use fleetkey_core::api::VERSION;
 use fleetkey_core::{KeyId, QueryId, Secret};
 
 pub use http::Http;
-pub(crate) use routes::unless;
+pub(crate) use routes::{Receipt, check_notices, unless};
 
-use crate::error::printable;
+use crate::error::{NO_CODE, printable};
 use crate::{Error, Result};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -49,6 +50,8 @@ pub struct Request<'a> {
     pub token: Option<&'a Secret>,
     /// For how long the relay is asked to hold the request.
     pub wait: Duration,
+    /// Whether the reply may have content.
+    reads: bool,
 }
 
 /// One HTTP response.
@@ -94,7 +97,8 @@ impl Relay {
     /// It needs no home, so the home can be closed, and used by others, meanwhile.
     pub fn wait_for_news(&self, bookmark: Bookmark, at_most: Duration) -> Result<()> {
         let wait = at_most.min(bookmark.come_back.unwrap_or(LONGEST_WAIT));
-        self.hold(format!("/v1/board?party={}&after={}&", bookmark.party, bookmark.cursor), wait)
+        let Bookmark { party, cursor, .. } = bookmark;
+        self.hold(format!("/v1/board?party={party}&v={VERSION}&after={cursor}&"), wait)
     }
 
     /// Returns when `query` has its result, or after `at_most` (capped at a minute).
@@ -113,7 +117,8 @@ impl Relay {
         let mut ceiling = FIRST_PAUSE;
         loop {
             let (cause, asked) = match self.transport.send(request) {
-                Ok(response) if (200..300).contains(&response.status) => return Ok(response),
+                Ok(response) if request.is_answered_by(&response) => return Ok(response),
+                Ok(Response { status: status @ 200..300, .. }) => (stranger(status), None),
                 Ok(response) if matches!(response.status, 408 | 429 | 500..) => {
                     (refusal(&response).to_string(), response.retry_after)
                 }
@@ -143,6 +148,17 @@ impl<'a> Request<'a> {
             content_type: "application/cbor",
             token: None,
             wait: Duration::ZERO,
+            reads: method == "GET",
+        }
+    }
+
+    /// A relay acknowledges a write with 204 alone. Any other success, such as a proxy's
+    /// maintenance page, leaves the write undone.
+    fn is_answered_by(&self, response: &Response) -> bool {
+        match response.status {
+            200 => self.reads,
+            204 => self.method != "GET",
+            _ => false,
         }
     }
 }
@@ -160,6 +176,13 @@ impl fmt::Debug for Relay {
     }
 }
 
+fn stranger(status: u16) -> String {
+    format!(
+        "something else answered {status} in its place, such as a proxy's maintenance page; \
+         try again once the relay is back"
+    )
+}
+
 /// Reads an RFC 9457 problem document. Its text is the relay's, so it is made safe to print.
 fn refusal(response: &Response) -> Error {
     let small = response.body.get(..response.body.len().min(8 << 10)).unwrap_or_default();
@@ -167,7 +190,7 @@ fn refusal(response: &Response) -> Error {
     let field = |name: &str| problem.get(name).and_then(|value| value.as_str());
     Error::Refused {
         status: response.status,
-        code: printable(field("type").and_then(|urn| urn.rsplit(':').next()).unwrap_or("unknown")),
+        code: printable(field("type").and_then(|urn| urn.rsplit(':').next()).unwrap_or(NO_CODE)),
         detail: printable(
             field("detail")
                 .unwrap_or("it gave no reason; check that the URL is a fleetkey relay's"),

@@ -1,6 +1,9 @@
 //! The relay's routes, typed. Nothing that they return has been verified.
 
-use fleetkey_core::api::{Batch, Board, Delivery, ExchangeStatus, Page, Publication, QueryStatus};
+use fleetkey_core::api::{
+    Batch, Board, Delivery, Enrolled, ExchangeStatus, Page, Publication, QueryNotice, QueryStatus,
+    VERSION,
+};
 use fleetkey_core::exchange::{
     Announcement, Bid, Broadcast, Candidate, Confirmation, Contribution,
 };
@@ -8,19 +11,68 @@ use fleetkey_core::exchange::{Nonce, Rekey, Share};
 use fleetkey_core::query::Posting;
 use fleetkey_core::trust::{Bulletin, Credential};
 use fleetkey_core::{
-    Certified, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed, Tag, Wire,
-    limits,
+    Certified, Closure, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed,
+    Tag, Wire, limits,
 };
 
 use super::{Relay, Request, Response};
-use crate::Result;
+use crate::{Error, Result};
 
 /// Room for the most classes that a fleet may have, with post-quantum keys and shares.
 const MAX_LISTING_BYTES: usize = 1 << 30;
+/// No more pages of queries are read after the first.
+const MORE_PAGES: u32 = 15;
+
+/// What became of an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Receipt {
+    Taken,
+    /// Collection had ended.
+    TooLate,
+    /// Another answer stands under its tag.
+    TagTaken,
+}
 
 impl Relay {
-    pub(crate) fn board(&self, party: KeyId) -> Result<Board> {
-        self.get(format!("/v1/board?party={party}"), "relay's board")
+    /// The board of `party`, with one `page` of its queries.
+    pub(crate) fn board(&self, party: KeyId, page: u32) -> Result<Board> {
+        let page = if page > 0 { format!("&page={page}") } else { String::new() };
+        self.get(format!("/v1/board?party={party}&v={VERSION}{page}"), "relay's board")
+    }
+
+    /// The queries of `board` and of the pages after it.
+    pub(crate) fn all_queries(&self, party: KeyId, board: Board) -> Result<Vec<QueryNotice>> {
+        let more = board.relay.map_or(0, |about| about.more_pages).min(MORE_PAGES);
+        let (mut all, mut page) = (Vec::new(), board.queries);
+        for next in 1.. {
+            check_notices(page.len())?;
+            all.append(&mut page);
+            if next > more {
+                break;
+            }
+            page = self.board(party, next)?.queries;
+        }
+        Ok(all)
+    }
+
+    /// `None` from a relay of version 1.
+    pub(crate) fn roll(&self) -> Result<Option<Vec<Enrolled>>> {
+        unless(404, self.listing("/v1/credentials", "list of credentials"))
+    }
+
+    /// Whether the relay took it. It does not if it lacks the exchange, or is of version 1.
+    pub(crate) fn close_exchange(
+        &self,
+        id: ExchangeId,
+        closure: &Certified<Closure>,
+    ) -> Result<bool> {
+        Ok(unless(404, self.upload("POST", format!("/v1/exchanges/{id}/close"), closure))?
+            .is_some())
+    }
+
+    /// Whether the relay took it. It does not if it lacks the query, or is of version 1.
+    pub(crate) fn close_query(&self, id: QueryId, closure: &Certified<Closure>) -> Result<bool> {
+        Ok(unless(404, self.upload("POST", format!("/v1/queries/{id}/close"), closure))?.is_some())
     }
 
     pub(crate) fn bulletin(&self) -> Result<Bulletin> {
@@ -55,18 +107,24 @@ impl Relay {
         self.upload("POST", format!("/v1/exchanges/{id}/shares"), share)
     }
 
-    /// Every page. Pages and bytes are bounded too, so a relay cannot keep a client reading.
     pub(crate) fn candidates(&self, id: ExchangeId) -> Result<Vec<Candidate>> {
-        let (what, limit) = ("list of classes", 2 * limits::CLASSES);
+        self.listing(&format!("/v1/exchanges/{id}/candidates"), "list of classes")
+    }
+
+    /// Every page. Pages and bytes are bounded too, so a relay cannot keep a client reading.
+    fn listing<T>(&self, path: &str, what: &'static str) -> Result<Vec<T>>
+    where
+        Page<T>: Wire,
+    {
+        let limit = 2 * limits::CLASSES;
         let (mut all, mut query, mut size) = (Vec::new(), String::new(), 0);
         for _ in 0..2 * limit / limits::PAGE_ENTRIES {
-            let path = format!("/v1/exchanges/{id}/candidates{query}");
-            let body = self.call(&Request::new("GET", path, &[]))?.body;
+            let body = self.call(&Request::new("GET", format!("{path}{query}"), &[]))?.body;
             size += body.len();
             if size > MAX_LISTING_BYTES {
                 return Err(Protocol::TooLarge { what, size, limit: MAX_LISTING_BYTES }.into());
             }
-            let page = Page::<Candidate>::from_cbor(&body, what)?;
+            let page = Page::<T>::from_cbor(&body, what)?;
             all.extend(page.entries);
             match page.next {
                 _ if all.len() > limit => break,
@@ -95,7 +153,7 @@ impl Relay {
         broadcast: &Broadcast,
     ) -> Result<bool> {
         match self.upload("PUT", format!("/v1/exchanges/{id}/epochs/{epoch}"), broadcast) {
-            Err(crate::Error::Refused { code, .. }) if code == "conflict" => Ok(false),
+            Err(Error::Refused { code, .. }) if code == "conflict" => Ok(false),
             stored => stored.map(|()| true),
         }
     }
@@ -159,22 +217,24 @@ impl Relay {
         self.get(format!("/v1/queries/{id}/status"), "status of the query")
     }
 
-    /// Whether the answer was taken, or else collection had ended.
     pub(crate) fn answer(
         &self,
         id: QueryId,
         token: &Secret,
         tag: Tag,
         sealed: &[u8],
-    ) -> Result<bool> {
-        let put = self.with_token("PUT", format!("/v1/queries/{id}/answers/{tag}"), token, sealed);
-        unless(409, put).map(|taken| taken.is_some())
+    ) -> Result<Receipt> {
+        let path = format!("/v1/queries/{id}/answers/{tag}?v={VERSION}");
+        match self.with_token("PUT", path, token, sealed) {
+            Err(Error::Refused { code, .. }) if code == "tag-taken" => Ok(Receipt::TagTaken),
+            put => Ok(unless(409, put)?.map_or(Receipt::TooLate, |_| Receipt::Taken)),
+        }
     }
 
     /// `None` if there is no work now.
     pub(crate) fn lease_batch(&self, id: QueryId, token: &Secret) -> Result<Option<Batch>> {
-        let response =
-            unless(409, self.with_token("POST", format!("/v1/queries/{id}/lease"), token, &[]))?;
+        let request = Request::bearing("POST", format!("/v1/queries/{id}/lease"), token, &[]);
+        let response = unless(409, self.call(&Request { reads: true, ..request }))?;
         let leased = response.filter(|response| response.status == 200);
         Ok(leased.map(|response| Batch::from_cbor(&response.body, "batch")).transpose()?)
     }
@@ -215,12 +275,21 @@ impl Relay {
         token: &Secret,
         body: &[u8],
     ) -> Result<Response> {
-        self.call(&Request {
-            token: Some(token),
-            content_type: "application/octet-stream",
-            ..Request::new(method, path, body)
-        })
+        self.call(&Request::bearing(method, path, token, body))
     }
+}
+
+impl<'a> Request<'a> {
+    fn bearing(method: &'static str, path: String, token: &'a Secret, body: &'a [u8]) -> Self {
+        let content_type = "application/octet-stream";
+        Self { token: Some(token), content_type, ..Self::new(method, path, body) }
+    }
+}
+
+/// Checks the length of one of a board's lists.
+pub(crate) fn check_notices(size: usize) -> Result<()> {
+    let (what, limit) = ("relay's board", limits::BOARD_NOTICES);
+    if size > limit { Err(Protocol::TooLarge { what, size, limit }.into()) } else { Ok(()) }
 }
 
 /// Turns one expected refusal into `None`.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::Storage;
+use crate::error::is_read_only;
 use crate::{Error, Result};
 
 /// How long to wait for another process to finish with a folder.
@@ -14,12 +15,16 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(30);
 const MAX_FILE_BYTES: u64 = 1 << 30;
 /// The one file being written. The lock makes a fixed name safe, so a crash leaves at most one.
 const STAGING: &str = "staging";
+const LOCK: &str = "lock";
 
 /// A home on disk. It is locked until this is dropped, and other processes wait their turn.
+///
+/// One that cannot be written to can still be read. What root writes stays with the home's owner.
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
-    _lock: File,
+    /// `None` only where there is no lock file and none can be made.
+    lock: Option<File>,
 }
 
 impl Folder {
@@ -48,11 +53,13 @@ impl Folder {
             });
         }
         let locking = || Error::io(format!("lock {place}"));
-        let lock = private().create(true).open(path.join("lock")).map_err(locking())?;
+        let Some(lock) = open_lock(&path).map_err(locking())? else {
+            return Ok(Self { path, lock: None });
+        };
         let start = Instant::now();
         loop {
             match lock.try_lock() {
-                Ok(()) => return Ok(Self { path, _lock: lock }),
+                Ok(()) => return Ok(Self { path, lock: Some(lock) }),
                 Err(TryLockError::Error(cause)) => return Err(locking()(cause)),
                 Err(TryLockError::WouldBlock) if start.elapsed() > LOCK_PATIENCE => {
                     return Err(Error::Busy { place });
@@ -81,9 +88,11 @@ impl Storage for Folder {
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
+        let owner = self.lock.as_ref().ok_or(io::ErrorKind::PermissionDenied)?.metadata()?;
         let staging = self.path.join(STAGING);
         self.remove(STAGING)?;
         let staged = private().create_new(true).open(&staging).and_then(|mut file| {
+            keep_owner(&file, &owner)?;
             file.write_all(bytes)?;
             file.sync_all()?;
             fs::rename(&staging, self.path.join(name))
@@ -125,6 +134,38 @@ pub fn write_new_secret(path: impl AsRef<Path>, bytes: &[u8]) -> Result<()> {
         io::ErrorKind::AlreadyExists => Error::Exists { place: path.display().to_string() },
         _ => Error::io(format!("write {}", path.display()))(cause),
     })
+}
+
+fn open_lock(folder: &Path) -> io::Result<Option<File>> {
+    let path = folder.join(LOCK);
+    match private().create_new(true).open(&path) {
+        Ok(lock) => {
+            let like = fs::metadata(folder.join("state")).or_else(|_| fs::metadata(folder))?;
+            return keep_owner(&lock, &like).map(|()| Some(lock));
+        }
+        Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists || is_read_only(&cause) => {}
+        Err(cause) => return Err(cause),
+    }
+    // Network file systems lock only what is open for writing, so that is tried first.
+    match private().open(&path).or_else(|_| File::open(&path)) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+        opened => opened.map(Some),
+    }
+}
+
+/// Gives a file that root has just made to the owner of `like`, who could not read it otherwise.
+#[cfg(unix)]
+fn keep_owner(file: &File, like: &fs::Metadata) -> io::Result<()> {
+    use std::os::unix::fs::{MetadataExt as _, fchown};
+    if file.metadata()?.uid() == 0 && like.uid() != 0 {
+        fchown(file, Some(like.uid()), Some(like.gid()))?;
+    }
+    Ok(())
+}
+
+#[cfg(not(unix))]
+fn keep_owner(_: &File, _: &fs::Metadata) -> io::Result<()> {
+    Ok(())
 }
 
 fn private() -> OpenOptions {

@@ -112,26 +112,38 @@ impl Files {
     }
 }
 
-/// The version of everything that this crate stores. Each stored value is `[version, value]`.
-const VERSION: u32 = 1;
-
+/// Encodes a value whose format is still at version 1.
 pub(crate) fn encode(value: &impl Encode<()>) -> Vec<u8> {
-    // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
-    minicbor::to_vec((VERSION, value)).unwrap_or_default()
+    encode_as(1, value)
 }
 
-/// Refuses a newer version before giving the rest a meaning.
+/// Decodes a value whose format is still at version 1.
 pub(crate) fn decode<'b, T: Decode<'b, ()>>(
+    bytes: &'b [u8],
+    what: &'static str,
+) -> Result<T, Protocol> {
+    decode_up_to(1, bytes, what)
+}
+
+/// Each stored value is `[version, value]`.
+pub(crate) fn encode_as(version: u32, value: &impl Encode<()>) -> Vec<u8> {
+    // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
+    minicbor::to_vec((version, value)).unwrap_or_default()
+}
+
+/// Refuses a version above `newest` before giving the rest a meaning.
+pub(crate) fn decode_up_to<'b, T: Decode<'b, ()>>(
+    newest: u32,
     bytes: &'b [u8],
     what: &'static str,
 ) -> Result<T, Protocol> {
     let mut decoder = Decoder::new(bytes);
     let malformed = Protocol::Malformed { what };
     match (decoder.array(), decoder.u32()) {
-        (Ok(Some(2)), Ok(VERSION)) => {}
-        (Ok(_), Ok(version)) if version != VERSION => {
+        (Ok(_), Ok(version)) if !(1..=newest).contains(&version) => {
             return Err(Protocol::Version { what, version });
         }
+        (Ok(Some(2)), Ok(_)) => {}
         _ => return Err(malformed),
     }
     decoder.decode().ok().filter(|_| decoder.position() == bytes.len()).ok_or(malformed)

@@ -157,6 +157,22 @@ pub fn tail<const N: usize>(pem: &[u8], label: &str) -> [u8; N] {
     *blocks.iter().find(|block| block.tag() == label).unwrap().contents().last_chunk().unwrap()
 }
 
+/// The encoding of each field of a home's state.
+pub fn state_fields(files: &Files) -> Vec<Vec<u8>> {
+    let mut fields = Vec::new();
+    resealed(files, "state", |state| {
+        let mut decoder = minicbor::Decoder::new(state);
+        let count = decoder.array().and_then(|_| decoder.u32()).and_then(|_| decoder.array());
+        for _ in 0..count.unwrap().unwrap() {
+            let start = decoder.position();
+            decoder.skip().unwrap();
+            fields.push(state[start..decoder.position()].to_vec());
+        }
+        state.into()
+    });
+    fields
+}
+
 /// A copy of a home, with the plain text of `file` changed and sealed again.
 pub fn resealed(files: &Files, file: &str, edit: impl FnOnce(&[u8]) -> Vec<u8>) -> Disk {
     let pem = &files["identity.pem"];

@@ -46,6 +46,59 @@ impl Cast {
         [Kind::Querier, Kind::Device].map(|kind| self.agree(kind, Mode::Adaptive))
     }
 
+    /// A fleet whose keys `sync` has made, and whose devices each have a row.
+    pub fn tended(classes: usize) -> Self {
+        let mut cast = Self::new(classes);
+        cast.settle();
+        cast.fill();
+        cast
+    }
+
+    /// A sync of the querier that finds nothing wrong.
+    #[track_caller]
+    pub fn tend(&mut self) -> Synced {
+        let synced = self.grid.sync(&self.w.relay).unwrap();
+        assert!(synced.problems.is_empty(), "{:?}", synced.problems);
+        synced
+    }
+
+    /// Lets the querier and the devices take turns until nothing more is due.
+    #[track_caller]
+    pub fn settle(&mut self) {
+        let mut idle = 0;
+        eventually(|| {
+            let synced = self.tend();
+            self.sync_all();
+            idle = if synced.ready && synced.actions.is_empty() { idle + 1 } else { 0 };
+            idle == 2
+        });
+        self.grid.take_warnings();
+    }
+
+    /// The classes that the result of `id` lacks.
+    pub fn gaps(&self, id: QueryId) -> Vec<(String, Reason)> {
+        let gaps = self.coverage(id).gaps.into_iter();
+        gaps.map(|gap| (gap.class.to_string(), gap.reason)).collect()
+    }
+
+    pub fn coverage(&self, id: QueryId) -> Coverage {
+        self.grid.coverage(id).unwrap().unwrap()
+    }
+
+    /// The querier's open exchanges, oldest first.
+    pub fn open_exchanges(&self, kind: Kind) -> Vec<ExchangeId> {
+        let all = self.grid.exchanges().into_iter();
+        let open = all.filter(|one| one.kind == kind && !one.closed && self.w.now() < one.expires);
+        open.map(|one| one.id).collect()
+    }
+
+    pub fn renew_all(&mut self) {
+        let live = self.w.authority.issued().into_iter().filter(|one| !one.revoked);
+        let names: Vec<_> = live.map(|one| one.name).collect();
+        self.w.authority.renew(&names, Terms::VALID_FOR).unwrap();
+        self.w.publish();
+    }
+
     #[track_caller]
     pub fn sync_all(&mut self) {
         for device in &mut self.devices {
@@ -135,6 +188,12 @@ pub fn done(state: QueryState) -> Option<Release> {
 pub fn sized(size: usize) -> QueryOptions {
     let mut options = QueryOptions::default();
     (options.size, options.answer_size) = (Some(size as u64), 512);
+    options
+}
+
+pub fn lasting(days: u32) -> QueryOptions {
+    let mut options = QueryOptions::default();
+    (options.deadline, options.answer_size) = (DAY * days, 512);
     options
 }
 

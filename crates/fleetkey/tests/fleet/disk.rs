@@ -29,6 +29,7 @@ struct Inner {
     files: Files,
     /// The name of every file written, in order.
     log: Vec<String>,
+    written: usize,
     armed: Option<(usize, Fault)>,
     struck: Option<Fault>,
 }
@@ -48,6 +49,11 @@ impl Disk {
 
     pub fn take_log(&self) -> Vec<String> {
         std::mem::take(&mut self.0.lock().unwrap().log)
+    }
+
+    /// The bytes written since this was last asked.
+    pub fn take_written(&self) -> usize {
+        std::mem::take(&mut self.0.lock().unwrap().written)
     }
 
     /// Lets `writes` more writes through, and then strikes.
@@ -85,6 +91,7 @@ impl Storage for Disk {
         if matches!(fault, None | Some(Fault::KilledAfter)) {
             inner.files.insert(name.into(), bytes.into());
             inner.log.push(name.into());
+            inner.written += bytes.len();
         }
         inner.struck = inner.struck.or(fault);
         fault.map_or(Ok(()), |_| Err(io::ErrorKind::StorageFull.into()))

@@ -10,13 +10,16 @@ mod by_hand;
 mod cast;
 mod disk;
 
+mod asking;
 mod client;
 mod crashes;
+mod decade;
 mod decoders;
 mod device_key;
 mod exchanges;
 mod fixtures;
 mod hostile;
+mod life;
 mod model;
 mod queries;
 mod restores;

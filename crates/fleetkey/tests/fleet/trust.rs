@@ -108,7 +108,7 @@ fn a_rollover_voids_the_serials_that_a_thief_ran_up() {
     cast.sync_all();
 
     // The querier fails to store the news at first, and must then take it in afresh.
-    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.authority.overrule(&keys()).unwrap();
     cast.w.publish();
     cast.grid_disk.fail_after(0, Fault::Full);
     assert_fails!(cast.grid.refresh(&cast.w.relay), Error::Io { .. });
@@ -130,7 +130,7 @@ fn keys_made_under_a_thief_s_list_do_not_outrank_new_ones() {
     ids.iter().for_each(|id| _ = cast.rekey(*id));
     cast.sync_all();
 
-    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.authority.overrule(&keys()).unwrap();
     cast.w.publish();
     let fresh = cast.start(Kind::Querier, Mode::Wrapped);
     cast.grid.finish(&cast.w.relay, fresh).unwrap();

@@ -7,7 +7,9 @@ use std::{fs, io};
 
 pub use fleetkey::authority::Terms;
 pub use fleetkey::device::{Existing, Visit};
-pub use fleetkey::querier::{ExchangeOptions, Phase, QueryOptions, QueryState};
+pub use fleetkey::querier::{
+    Action, Coverage, ExchangeOptions, Phase, QueryOptions, QueryState, Reason, Synced,
+};
 pub use fleetkey::relay::{Http, Request, Response, Transport};
 pub use fleetkey::{
     Algorithm, Authority, Clock, Device, Error, ExchangeId, Fingerprint, Grants, Home, Identity,
@@ -81,6 +83,7 @@ pub struct World {
     server: Option<Server>,
     now: Arc<AtomicU64>,
     folder: tempfile::TempDir,
+    sweeps: bool,
 }
 
 impl World {
@@ -105,6 +108,7 @@ impl World {
             server: None,
             now: Arc::new(START.into()),
             folder: tempfile::tempdir().unwrap(),
+            sweeps: false,
         };
         world.authority.set_clock(world.clock());
         world.start_relay();
@@ -116,6 +120,25 @@ impl World {
         let mut other = Self::of(self.authority_disk.backup());
         other.restore(&self.database());
         other
+    }
+
+    /// From now on the relay deletes what is past its retention within moments.
+    pub fn start_sweeping(&mut self) {
+        (self.sweeps, self.server) = (true, None);
+        self.start_relay();
+    }
+
+    /// Puts a backup of the authority's home in its place.
+    pub fn restore_authority(&mut self, backup: &Disk) {
+        self.authority_disk = backup.backup();
+        self.authority = Authority::open(self.authority_disk.clone()).unwrap();
+        self.authority.set_clock(self.clock());
+    }
+
+    /// A clock that is ahead by so many seconds.
+    pub fn clock_off_by(&self, seconds: i64) -> Clock {
+        let now = self.now.clone();
+        Clock::new(move || Time(now.load(SeqCst).saturating_add_signed(seconds)))
     }
 
     pub fn url(&self) -> String {
@@ -294,6 +317,9 @@ impl World {
         config.bid_window = Duration::from_millis(1);
         config.lead_lease = Duration::from_millis(100);
         config.batch_lease = Duration::from_millis(100);
+        if self.sweeps {
+            config.sweep_interval = Duration::from_millis(20);
+        }
         self.server = Some(Server::start(config).unwrap());
         *self.line.0.lock().unwrap() = Some(Arc::new(Http::new(&[self.url()], None).unwrap()));
     }

@@ -1,0 +1,214 @@
+//! The owner's record of what the device has answered.
+//!
+//! The last few entries are in the state. Older ones move into pages, which are records that each
+//! name the one before. So a visit writes the same amount however long the record is.
+
+use std::collections::HashMap;
+
+use fleetkey_core::trust::Name;
+use fleetkey_core::{QueryId, Time};
+use minicbor::{Decode, Encode};
+
+use crate::home::RecordId;
+use crate::{Home, Result};
+
+/// The state holds this much before it moves into a page.
+const PAGE: Size = Size { entries: 32, sql: 8 << 10 };
+/// At least this much is kept.
+const KEPT: Size = Size { entries: 10_000, sql: 4 << 20 };
+/// More is kept while its queries still collect, so that none is answered twice, up to this.
+const MOST: Size = Size { entries: 100_000, sql: 128 << 20 };
+
+/// A query that this device has answered.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[non_exhaustive]
+pub struct Answered {
+    /// The query.
+    #[n(0)]
+    pub id: QueryId,
+    /// Who asked.
+    #[n(1)]
+    pub querier: Name,
+    /// What was asked. This is the querier's text, so escape it before printing.
+    #[n(2)]
+    pub sql: String,
+    /// When it was answered.
+    #[n(3)]
+    pub at: Time,
+    /// What the answer held.
+    #[n(4)]
+    pub reply: Reply,
+    /// Whether the relay has replied to the upload. Until it has, the device tries again.
+    #[n(5)]
+    pub sent: bool,
+}
+
+/// What an answer held. A relay cannot tell these apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+#[non_exhaustive]
+pub enum Reply {
+    /// Aggregates of the owner's rows, or word of why they could not be made.
+    #[n(0)]
+    Data,
+    /// A dummy, since no row matched or the querier has no grant.
+    #[n(1)]
+    Dummy,
+    /// A dummy, since the owner has opted out.
+    #[n(2)]
+    OptedOut,
+}
+
+/// Where the pages are.
+#[derive(Clone, Copy, Encode, Decode)]
+pub(super) struct Chain {
+    #[n(0)]
+    newest: RecordId,
+    /// The oldest of these names a page that may be gone.
+    #[n(1)]
+    pages: u32,
+}
+
+/// The whole record, read once when the home is opened.
+#[derive(Debug, Default)]
+pub(super) struct Log {
+    pages: Vec<Shelved>,
+    /// What is in the pages and in the state, oldest first, with one entry for each query.
+    entries: Vec<Answered>,
+    places: HashMap<QueryId, usize>,
+}
+
+#[derive(Debug)]
+struct Shelved {
+    record: RecordId,
+    page: Page,
+}
+
+#[derive(Debug, Encode, Decode)]
+struct Page {
+    #[n(0)]
+    previous: Option<RecordId>,
+    /// The last deadline among its queries.
+    #[n(1)]
+    open_until: Time,
+    #[n(2)]
+    entries: Vec<Answered>,
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    entries: usize,
+    sql: usize,
+}
+
+impl Log {
+    pub fn read(home: &Home) -> Result<Self> {
+        let (mut log, chain) = (Self::default(), home.state.device.chain);
+        let mut next = chain.map(|chain| chain.newest);
+        while let Some(record) =
+            next.filter(|_| chain.is_some_and(|all| log.pages.len() < all.pages as usize))
+        {
+            let page: Page = home.read_record(record)?;
+            next = page.previous;
+            log.pages.push(Shelved { record, page });
+        }
+        log.pages.reverse();
+        log.index(home);
+        Ok(log)
+    }
+
+    pub fn entries(&self) -> &[Answered] {
+        &self.entries
+    }
+
+    pub fn find(&self, id: QueryId) -> Option<&Answered> {
+        self.entries.get(*self.places.get(&id)?)
+    }
+
+    /// Stores that an answer to a query with this `deadline` is about to leave.
+    pub fn record(
+        &mut self,
+        home: &mut Home,
+        mut answered: Answered,
+        deadline: Time,
+    ) -> Result<()> {
+        if Size::of(&home.state.device.answered).reaches(PAGE) {
+            self.turn_page(home)?;
+        }
+        // An earlier attempt may have arrived, so the owner is told of the most that was sent.
+        if self.find(answered.id).is_some_and(|earlier| earlier.reply == Reply::Data) {
+            answered.reply = Reply::Data;
+        }
+        let state = &mut home.state.device;
+        state.answered.retain(|earlier| earlier.id != answered.id);
+        state.answered.push(answered.clone());
+        state.open_until = state.open_until.max(deadline);
+        home.commit()?;
+        self.enter(answered);
+        Ok(())
+    }
+
+    /// Notes that the relay has replied to the answer last recorded.
+    pub fn mark_sent(&mut self, home: &mut Home) {
+        if let Some(last) = home.state.device.answered.last_mut() {
+            last.sent = true;
+            self.enter(last.clone());
+        }
+    }
+
+    fn turn_page(&mut self, home: &mut Home) -> Result<()> {
+        let state = &home.state.device;
+        let previous = state.chain.map(|chain| chain.newest);
+        let page = Page { previous, open_until: state.open_until, entries: state.answered.clone() };
+        let record = home.write_record(&page)?;
+
+        let (mut newer, now) = (Size::of(&page.entries), home.clock.now());
+        let needed = self.pages.iter().enumerate().rev().filter(|(_, Shelved { page, .. })| {
+            let is_needed = !newer.reaches(if now < page.open_until { MOST } else { KEPT });
+            newer = newer.plus(Size::of(&page.entries));
+            is_needed
+        });
+        let surplus = needed.last().map_or(self.pages.len(), |(place, _)| place);
+
+        let state = &mut home.state.device;
+        state.chain =
+            Some(Chain { newest: record, pages: (self.pages.len() - surplus + 1) as u32 });
+        (state.answered, state.open_until) = Default::default();
+        home.commit()?;
+        self.pages.push(Shelved { record, page });
+        if surplus > 0 {
+            home.discard_records(self.pages.drain(..surplus).map(|shelved| shelved.record));
+            self.index(home);
+        }
+        Ok(())
+    }
+
+    fn index(&mut self, home: &Home) {
+        let pages = std::mem::take(self).pages;
+        let shelved = pages.iter().flat_map(|shelved| &shelved.page.entries);
+        shelved.chain(&home.state.device.answered).for_each(|one| self.enter(one.clone()));
+        self.pages = pages;
+    }
+
+    fn enter(&mut self, answered: Answered) {
+        let place = *self.places.entry(answered.id).or_insert(self.entries.len());
+        match self.entries.get_mut(place) {
+            Some(earlier) => *earlier = answered,
+            None => self.entries.push(answered),
+        }
+    }
+}
+
+impl Size {
+    fn of(entries: &[Answered]) -> Self {
+        Self { entries: entries.len(), sql: entries.iter().map(|one| one.sql.len()).sum() }
+    }
+
+    fn plus(self, other: Self) -> Self {
+        Self { entries: self.entries + other.entries, sql: self.sql + other.sql }
+    }
+
+    fn reaches(self, limit: Self) -> bool {
+        self.entries >= limit.entries || self.sql >= limit.sql
+    }
+}

@@ -1,0 +1,125 @@
+//! From a question to its result, whatever state the home is in.
+
+use std::time::Duration;
+
+use fleetkey_core::keys::KeyName;
+use fleetkey_core::{QueryId, Time};
+use fleetkey_query::Plan;
+
+use super::survey::{Chosen, Survey};
+use super::sync::Tended;
+use super::{Querier, QueryOptions, QueryState, Synced, access};
+use crate::{Relay, Result};
+
+/// How long after the last epoch that a first query waits for more classes, at the least.
+const GATHERING: Duration = Duration::from_secs(10);
+
+/// Where a question stands after one call of [`Querier::ask`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Asking {
+    /// The query, once it has been submitted.
+    pub query: Option<QueryId>,
+    /// What it waits for, or its result.
+    pub state: QueryState,
+    /// What was done about keys on the way.
+    pub synced: Synced,
+}
+
+impl Querier {
+    /// Takes a question one step on: it does what [`Self::sync`] does, gets keys that last, submits
+    /// the query, and looks for its result. Call it until the state is [`QueryState::Done`], and
+    /// then call [`Self::acknowledge`]. Until that, the same arguments find the same query, even
+    /// in another process.
+    ///
+    /// If there are no keys, the first ones are given time to cover the fleet. Unless a size is
+    /// set, classes that have been seen get as long as the query's deadline. One that turns up
+    /// within that time, while the query still collects, has it submitted again.
+    pub fn ask(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<Asking> {
+        let plan = Plan::parse(sql)?;
+        self.committing(|this| {
+            let board = this.home.catch_up(relay, &mut this.findings)?;
+            plan.check(&access(&this.home.state.own))?;
+            let mut query = this.awaited(sql, options);
+            let until = query.map_or(options.needs_keys_until(this.home.clock.now()), |_| Time(0));
+            let Tended { report: synced, survey, shelves } = this.tend(relay, board, until)?;
+            if query.is_none() {
+                let keys = Chosen::from(&shelves, options.needs_keys_until(this.home.clock.now()));
+                query = this.submit_when_gathered(relay, &survey, keys, sql, options)?;
+            }
+            let state = query.map(|id| this.state_of(relay, &survey.board, id)).transpose()?;
+            let state = match state {
+                None | Some(QueryState::AwaitingKeys { .. }) => {
+                    QueryState::AwaitingKeys { classes: synced.awaited.clone() }
+                }
+                Some(state) => state,
+            };
+            Ok(Asking { query, state, synced })
+        })
+    }
+
+    /// Says that the outcome of [`Self::ask`] has been taken, so that asking again is a new query.
+    pub fn acknowledge(&mut self, id: QueryId) -> Result<()> {
+        self.home.state.querier.asked_mut(id)?.later.is_awaited = false;
+        self.home.commit()
+    }
+
+    fn awaited(&self, sql: &str, options: QueryOptions) -> Option<QueryId> {
+        let mut all = self.home.state.querier.queries.iter().rev();
+        let same = all.find(|asked| {
+            asked.later.is_awaited
+                && asked.sql == sql
+                && self
+                    .query(asked.id)
+                    .is_ok_and(|query| QueryOptions::of(&query, asked) == options.in_seconds())
+        });
+        same.map(|asked| asked.id)
+    }
+
+    fn submit_when_gathered(
+        &mut self,
+        relay: &Relay,
+        survey: &Survey,
+        keys: Option<Chosen>,
+        sql: &str,
+        options: QueryOptions,
+    ) -> Result<Option<QueryId>> {
+        let Some(keys) = keys else {
+            self.home.state.querier.is_gathering = true;
+            return Ok(None);
+        };
+        let ([first, last], now) = (self.epochs_issued(&keys), self.home.clock.now());
+        let young_until = first.plus(options.deadline);
+        let lacking = survey.roll.classes().filter(|(id, _)| {
+            survey.valid.contains_key(id) && !keys.covers.contains(id) && !keys.without.contains(id)
+        });
+        let wait_for =
+            |(_, class): (_, &crate::roll::Enrolled)| match class.seen && options.size.is_none() {
+                true => young_until,
+                false => last.plus(GATHERING.min(options.deadline)),
+            };
+        if self.home.state.querier.is_gathering && lacking.map(wait_for).any(|end| now < end) {
+            return Ok(None);
+        }
+        let mut asked = self.draft_query(survey, &keys, sql, options)?;
+        (asked.later.is_awaited, asked.later.widen_until) = (true, Some(young_until));
+        self.home.state.querier.is_gathering = false;
+        self.enter_and_post(relay, asked).map(Some)
+    }
+
+    /// When the exchanges of `keys` first both had an epoch, and when either last made one.
+    fn epochs_issued(&self, keys: &Chosen) -> [Time; 2] {
+        let issued = |name: KeyName| {
+            let epochs = self
+                .home
+                .state
+                .memory
+                .iter()
+                .filter(move |seen| seen.name.exchange == name.exchange);
+            epochs.map(|seen| seen.issued)
+        };
+        let both = [keys.querier_key, keys.device_key];
+        let first = both.into_iter().filter_map(|name| issued(name).min()).max();
+        [first, both.into_iter().flat_map(issued).max()].map(Option::unwrap_or_default)
+    }
+}

@@ -1,0 +1,109 @@
+//! Seeing queries through: fetching their results, and asking again those that were cut off.
+
+use fleetkey_core::query::Query;
+use fleetkey_core::{QueryId, Subject};
+use fleetkey_query::Plan;
+
+use super::coverage::Reach;
+use super::results::Fate;
+use super::survey::{Chosen, Shelf, Survey};
+use super::{Action, Querier, QueryOptions, Synced, access};
+use crate::{Error, Relay, Result};
+
+impl Querier {
+    pub(super) fn tend_queries(
+        &mut self,
+        relay: &Relay,
+        survey: &Survey,
+        shelves: &[Shelf; 2],
+        report: &mut Synced,
+    ) -> Result<()> {
+        let unsettled = self.home.state.querier.queries.iter().filter(|asked| !asked.is_settled());
+        for id in unsettled.map(|asked| asked.id).collect::<Vec<_>>() {
+            let action = self.tend_query(relay, survey, shelves, id);
+            let action = report.note(action)?;
+            report.actions.extend(action.flatten());
+        }
+        // Devices would go on fetching, or even answering, what nobody waits for.
+        let unwanted = self.home.state.querier.queries.iter().filter(|asked| {
+            (asked.later.cancelled || asked.later.sequel.is_some())
+                && survey.board.relay.is_some()
+                && survey.board.queries.iter().any(|notice| notice.id == asked.id)
+        });
+        for asked in unwanted {
+            report.note(self.send_closure(relay, Subject::Query, asked.id))?;
+        }
+        Ok(())
+    }
+
+    fn tend_query(
+        &mut self,
+        relay: &Relay,
+        survey: &Survey,
+        shelves: &[Shelf; 2],
+        id: QueryId,
+    ) -> Result<Option<Action>> {
+        let (asked, now) = (self.home.state.querier.asked(id)?.clone(), self.home.clock.now());
+        // Its submitter was told that it failed, and may have asked another since.
+        let is_stillborn = !asked.sent && !asked.later.is_awaited && !self.is_sequel(id);
+        let query = match self.query(id) {
+            Ok(_) if is_stillborn && now < asked.expires => return Ok(None),
+            Err(Error::Protocol(_)) => return self.give_up(id),
+            verified => verified?,
+        };
+        let options = QueryOptions::of(&query, &asked);
+        let keys = Chosen::from(shelves, options.needs_keys_until(now));
+        let notice = survey.board.queries.iter().find(|notice| notice.id == id);
+        if let Some(notice) = notice.filter(|_| asked.sent && self.unfit_key(&query).is_none()) {
+            let may_widen =
+                notice.collecting && asked.later.widen_until.is_some_and(|end| now < end);
+            let (Some(keys), Some(record)) = (keys.filter(|_| may_widen), asked.later.account)
+            else {
+                return Ok(None);
+            };
+            let reach: Reach = self.home.read_record(record)?;
+            let is_wider =
+                keys.covers.len() > reach.covers.len() && keys.covers.is_superset(&reach.covers);
+            return if is_wider { self.resubmit(relay, survey, &keys, &query) } else { Ok(None) };
+        }
+        match (self.fate(relay, &survey.board, &query)?, keys) {
+            (Fate::Running(_), _) => Ok(None),
+            (Fate::Released(_), _) => Ok(Some(Action::Fetched(id))),
+            (Fate::Interrupted(..), Some(keys)) if now < asked.expires => {
+                self.resubmit(relay, survey, &keys, &query)
+            }
+            (Fate::Interrupted(..), None) if now < asked.expires => {
+                self.home.state.querier.asked_mut(id)?.later.is_owed = true;
+                Ok(None)
+            }
+            (Fate::Interrupted(..) | Fate::Failed(_), _) => self.give_up(id),
+        }
+    }
+
+    /// Asks the same question again, with as long to collect as it first had.
+    fn resubmit(
+        &mut self,
+        relay: &Relay,
+        survey: &Survey,
+        keys: &Chosen,
+        query: &Query,
+    ) -> Result<Option<Action>> {
+        let old = self.home.state.querier.asked(query.id())?.clone();
+        if let Err(refused) = Plan::parse(&old.sql)?.check(&access(&self.home.state.own)) {
+            return self.give_up(old.id).and(Err(refused.into()));
+        }
+        let mut sequel = self.draft_query(survey, keys, &old.sql, QueryOptions::of(query, &old))?;
+        sequel.later.widen_until = old.later.widen_until;
+        self.home.state.querier.asked_mut(old.id)?.later.sequel = Some(sequel.id);
+        self.enter_and_post(relay, sequel).map(|_| Some(Action::Resubmitted(old.id)))
+    }
+
+    fn give_up(&mut self, id: QueryId) -> Result<Option<Action>> {
+        self.home.state.querier.asked_mut(id)?.later.is_given_up = true;
+        Ok(None)
+    }
+
+    fn is_sequel(&self, id: QueryId) -> bool {
+        self.home.state.querier.queries.iter().any(|asked| asked.later.sequel == Some(id))
+    }
+}
