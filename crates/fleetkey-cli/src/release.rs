@@ -109,6 +109,7 @@ fn reason_word(reason: Reason) -> &'static str {
         Reason::LeftOut => "left_out",
         Reason::EnrolledLater => "enrolled_later",
         Reason::Lapsed => "lapsed",
+        Reason::LapsedMidway => "lapsed_midway",
         Reason::Absent => "absent",
         _ => "other",
     }

@@ -270,13 +270,19 @@ pub fn due(kind: Kind, sources: &[Source], valid: &Valid, now: Time, until: Time
         Kind::Querier => source.reaches.clone(),
         Kind::Device => source.covers.clone(),
     };
-    let serving = sources.iter().filter(|source| !reach(source).is_empty()).reduce(|old, new| {
-        let is_ending = old.ends < until.max(now.plus(HANDOVER.min(old.renewed_life() / 6)));
-        if is_ending || new.succeeds(old, &reach(new)) { new } else { old }
-    });
-    let Some(serving @ &Source { id: Some(id), .. }) = serving else { return steps };
+    let serving_until = |until: Time| {
+        sources.iter().filter(|source| !reach(source).is_empty()).reduce(|old, new| {
+            let is_ending = old.ends < until.max(now.plus(HANDOVER.min(old.renewed_life() / 6)));
+            if is_ending || new.succeeds(old, &reach(new)) { new } else { old }
+        })
+    };
+    let Some(serving @ &Source { id: Some(id), .. }) = serving_until(until) else { return steps };
 
-    if serving.needs_epoch(kind, valid, now, until) {
+    // Files are sealed under the newest key, so that should not be one that only a long query needs.
+    let is_outranked = kind == Kind::Querier
+        && !serving.is_newest
+        && serving_until(now).is_some_and(|for_files| for_files.id == serving.id);
+    if is_outranked || serving.needs_epoch(kind, valid, now, until) {
         steps.extend((!serving.is_pending).then_some(Step::Rekey(id)));
     } else if serving.key.is_some() {
         let older = sources.iter().take_while(|source| source.id != serving.id);
@@ -304,7 +310,7 @@ impl Source {
         match self.id {
             Some(_) => self.ends < until.max(now.plus(self.lead_time())),
             // A preshared key has no epochs, so only an exchange can change who holds it.
-            None => self.has_stranger || !self.is_newest || self.covers.len() < valid.len(),
+            None => !self.is_newest || self.covers.len() < valid.len(),
         }
     }
 
@@ -315,8 +321,8 @@ impl Source {
                 && self.covers.iter().all(|class| valid.get(class) > Some(&expires))
         });
         // The relay calls for a device key's other epochs itself.
-        let is_behind = kind == Kind::Querier
-            && (self.key.is_none() || !self.is_newest || self.reaches != self.covers);
+        let is_behind =
+            kind == Kind::Querier && (self.key.is_none() || self.reaches != self.covers);
         is_behind || self.has_stranger || could_last_longer
     }
 

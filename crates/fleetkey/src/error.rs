@@ -83,7 +83,7 @@ pub enum Error {
         "the credential of {name} expires at {at}; run `fleetkey authority renew {name}`, then `fleetkey authority publish`"
     )]
     ExpiresSoon { name: Name, at: Time },
-    #[error("the {} ends at {at}; its querier renews it with `fleetkey querier sync`", key_words(*kind))]
+    #[error("the {} ends at {at}; to renew it, {GET_A_KEY}", key_words(*kind))]
     #[non_exhaustive]
     KeyEndsSoon { kind: Kind, at: Time },
     #[error(
@@ -129,6 +129,10 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Unrevoked { name: Name },
+    #[error(
+        "the relay's revocation list undoes part of an earlier one that the relay has lost too, so it is refused; revoke again whoever should be, run `fleetkey authority rollover --stolen`, then `fleetkey authority publish`"
+    )]
+    RevocationsLost,
     #[error("the relay is of version 1, which cannot {cannot}; upgrade the relay")]
     #[non_exhaustive]
     OldRelay { cannot: &'static str },

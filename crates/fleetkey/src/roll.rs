@@ -15,13 +15,14 @@ use crate::{Relay, Result};
 const EXCHANGES_ASKED: usize = 4;
 
 /// Classes and queriers, by key.
-#[derive(Default)]
+#[derive(Clone)]
 pub(crate) struct Roll {
     pub members: BTreeMap<KeyId, Enrolled>,
     /// Whether the relay records visits.
     pub has_visits: bool,
 }
 
+#[derive(Clone)]
 pub(crate) struct Enrolled {
     pub credential: Verified<Credential>,
     pub visits: Vec<LastVisit>,
@@ -82,7 +83,7 @@ impl Roll {
 }
 
 impl Enrolled {
-    pub fn is_in_date(&self, now: Time) -> bool {
+    fn is_in_date(&self, now: Time) -> bool {
         (self.credential.not_before..self.credential.not_after).contains(&now)
     }
 

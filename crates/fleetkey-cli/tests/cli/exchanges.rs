@@ -19,7 +19,7 @@ fn a_late_device_opens_the_file_a_newcomer_cannot_and_a_revoked_class_gets_no_la
     world.ok("authority revoke b --home ca");
     world.ok("authority publish --home ca");
     world.write("second", "after");
-    world.fails("seal second -o second.age --home grid", "fleetkey exchange rekey");
+    world.fails("seal second -o second.age --home grid", "fleetkey querier sync");
     let rekey = world.run(&format!("exchange rekey {id} --home grid"));
     assert_eq!(rekey.out, "epoch 2, 2 classes: the key is ready\n");
     assert!(rekey.err.contains("left out b: b is revoked"), "{rekey:?}");
@@ -140,7 +140,7 @@ fn preshared_keys_work_with_no_relay_until_a_class_is_revoked() {
     world.start_relay();
     world.ok("authority revoke b --home ca");
     world.ok("authority publish --home ca");
-    world.fails("seal plain -o again --home grid", "fleetkey exchange start");
+    world.fails("seal plain -o again --home grid", "fleetkey querier sync");
 }
 
 #[test]

@@ -2,11 +2,15 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
+mod asking;
+mod cures;
 mod enrolment;
 mod exchanges;
 mod files;
+mod homes;
 mod operations;
 mod queries;
 mod readme;
+mod released;
 mod simulate;
 mod world;

@@ -25,9 +25,9 @@ const BY_TARIFF: &str = "SELECT tariff, COUNT(*), AVG(kwh) FROM readings GROUP B
 fn the_querier_is_led_from_no_key_to_a_table() {
     let world = metered("");
     let submit = format!("query submit '{BY_TARIFF}' --size 3 --home grid");
-    world.fails(&submit, "fleetkey exchange start");
+    world.fails(&submit, "no querier key yet");
     world.agree();
-    world.fails(&submit, "fleetkey exchange start --key device");
+    world.fails(&submit, "no device key yet");
     let id = world.ok("exchange start --key device --home grid");
     world.fails(&submit, &format!("fleetkey exchange status {}", id.trim()));
     world.sync(&["a1", "b1"]);

@@ -13,6 +13,8 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_fleetkey");
 pub struct World {
     relay: Option<Running>,
     url: Option<String>,
+    /// The homes and commands that another build runs, and that build.
+    other: Option<(String, Vec<String>)>,
     folder: TempDir,
 }
 
@@ -28,7 +30,7 @@ pub struct Ran {
 
 impl World {
     pub fn empty() -> Self {
-        Self { relay: None, url: None, folder: tempfile::tempdir().unwrap() }
+        Self { relay: None, url: None, other: None, folder: tempfile::tempdir().unwrap() }
     }
 
     /// Classes `a` and `b`, devices `a1` and `b1`, the querier `grid` and a running relay.
@@ -110,9 +112,56 @@ impl World {
 
     /// `line` is split as a shell would split it.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = self.program(BINARY);
-        command.args(shlex::split(line).unwrap());
+        let words = shlex::split(line).unwrap();
+        let home = words.iter().skip_while(|word| *word != "--home").nth(1).or(words.first());
+        let other = self
+            .other
+            .as_ref()
+            .filter(|(_, parties)| home.is_some_and(|home| parties.contains(home)));
+        let mut command = self.program(other.map_or(BINARY, |(binary, _)| binary));
+        command.args(words);
         command
+    }
+
+    /// From now on `binary` runs the commands of these homes, and the relay if `relay` is one.
+    pub fn cast(&mut self, binary: &str, parties: &[&str]) {
+        self.other = Some((binary.into(), parties.iter().map(|&party| party.into()).collect()));
+    }
+
+    /// Uses a relay that was started elsewhere.
+    pub fn use_relay(&mut self, url: String) {
+        self.url = Some(url);
+    }
+
+    /// Starts a command whose output goes to the files `NAME.out` and `NAME.err`.
+    pub fn spawn(&self, name: &str, line: &str) -> Running {
+        let [out, err] = ["out", "err"]
+            .map(|end| fs::File::create(self.path(&format!("{name}.{end}"))).unwrap());
+        Running(self.command(line).stdout(out).stderr(err).spawn().unwrap())
+    }
+
+    /// Runs a command while `homes` keep visiting.
+    pub fn run_among(&self, homes: &[&str], line: &str) -> Ran {
+        let mut running = self.spawn("among", line);
+        eventually(|| {
+            self.sync(homes);
+            running.0.try_wait().unwrap().is_some()
+        });
+        Ran {
+            code: running.0.wait().unwrap().code().unwrap(),
+            out: self.text("among.out"),
+            err: self.text("among.err"),
+        }
+    }
+
+    /// Gives a device one synthetic reading.
+    pub fn give(&self, home: &str, kwh: u32) {
+        self.write("synthetic.csv", format!("meter,kwh\n{home},{kwh}\n"));
+        self.ok(&format!("device import synthetic.csv --table readings --home {home}"));
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8(self.read(name)).unwrap()
     }
 
     /// Runs a bash script that has `fleetkey` on its path.
@@ -181,7 +230,7 @@ impl World {
 }
 
 impl Ran {
-    fn of(command: &mut Command) -> Self {
+    pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Self {

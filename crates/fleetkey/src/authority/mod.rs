@@ -66,7 +66,8 @@ impl Authority {
         preshared: bool,
     ) -> Result<Self> {
         let fleet = Fleet::new(keys.public_key().clone(), suite, preshared);
-        let registry = Registry::default();
+        let mut registry = Registry::default();
+        registry.published_generation = Some(0);
         let seed = Secret::random(&mut rand::rng());
         let seed = Zeroizing::new(storage::encode(&<&ByteSlice>::from(&seed.expose_secret()[..])));
         let seed = Zeroizing::new(armor::block(SEED, &seed));
@@ -97,10 +98,13 @@ impl Authority {
             expected: "an authority's home",
             cure: "check the path, or run `fleetkey authority init`",
         })?;
-        let registry: Registry =
+        let mut registry: Registry =
             storage::decode(&files.need(REGISTRY_FILE)?, "authority's registry")?;
         let mut trust = Trust::new(identity::fleet_from_pem(&fleet)?);
         trust.update(&registry.bulletin)?;
+        // Version 1 did not note it. Its last rollover may be what it has yet to publish.
+        let unpublished = u32::from(registry.published.is_none());
+        registry.published_generation.get_or_insert(trust.generation().saturating_sub(unpublished));
         let key_name = key_file(trust.generation());
         let keys = Keys::from_pem(&Zeroizing::new(files.need(&key_name)?))?;
         if keys.public_key() != trust.authority() {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use fleetkey_core::api::Publication;
-use fleetkey_core::trust::{Credential, Name, Trust};
+use fleetkey_core::trust::{Bulletin, Credential, Name, Role, Trust};
 use fleetkey_core::{KeyId, limits};
 use zeroize::Zeroizing;
 
@@ -44,7 +44,8 @@ impl Authority {
         }
         if !self.is_published() {
             let mut next = self.registry.clone();
-            next.published = Some(true);
+            (next.published, next.published_generation) =
+                (Some(true), Some(self.trust.generation()));
             self.store(next)?;
         }
         Ok(credentials.len())
@@ -56,7 +57,7 @@ impl Authority {
     /// Do not use it if the key was stolen: it would adopt the thief's work. See [`Self::overrule`].
     pub fn recover(&mut self, relay: &Relay) -> Result<Recovered> {
         let theirs = self.trust_of(relay)?;
-        if self.overrules(&theirs) {
+        if self.disowns(&theirs) {
             return Ok(Recovered::default());
         }
         let (own_list, their_list) = (self.trust.revocations(), theirs.revocations());
@@ -69,7 +70,7 @@ impl Authority {
                 entry.reissue(&self.trust, &signer, |_| ())?;
             }
         }
-        if theirs.clone().update(&next.bulletin).is_err() {
+        if !self.continues(&theirs, &next.bulletin) {
             next.bulletin.revocations = match self.trust.clone().update(theirs.bulletin()) {
                 Ok(()) if own_list.beyond(their_list).next().is_none() => {
                     theirs.bulletin().revocations.clone()
@@ -80,9 +81,11 @@ impl Authority {
 
         let revocations = their_list.beyond(own_list).count();
         let mut recovered = Recovered { rollovers, revocations, credentials: Vec::new() };
+        let places: HashMap<_, _> =
+            next.entries.iter().enumerate().map(|(place, old)| (old.id, place)).collect();
         for (id, credential) in self.forgotten_credentials(relay, &theirs)? {
             let entry = Entry { delivered: true, ..Entry::issue(&signer, id, &credential)? };
-            match next.entries.iter_mut().find(|old| old.id == id) {
+            match places.get(&id).and_then(|place| next.entries.get_mut(*place)) {
                 Some(old) => *old = entry,
                 None => next.entries.push(entry),
             }
@@ -99,7 +102,7 @@ impl Authority {
     fn check_nothing_forgotten(&self, relay: &Relay) -> Result<()> {
         let theirs = self.trust_of(relay)?;
         let their_list = theirs.revocations();
-        let what = if self.overrules(&theirs) {
+        let what = if self.disowns(&theirs) {
             return Ok(());
         } else if let Some(key) = their_list.beyond(self.trust.revocations()).next() {
             let credential = unless(404, relay.credential(key))?
@@ -108,7 +111,7 @@ impl Authority {
             format!("the revocation of key {key}{}", name.unwrap_or_default())
         } else if theirs.generation() > self.trust.generation() {
             format!("authority key {}", theirs.generation())
-        } else if theirs.clone().update(self.bulletin()).is_err() {
+        } else if !self.continues(&theirs, self.bulletin()) {
             format!("revocation list {}", their_list.number())
         } else if theirs.generation() < self.trust.generation()
             // A rollover voids each credential that it does not sign again.
@@ -137,9 +140,28 @@ impl Authority {
         Ok(theirs)
     }
 
-    /// Whether this home has declared stolen the key that the relay still goes by.
-    fn overrules(&self, theirs: &Trust) -> bool {
-        theirs.generation() < self.trust.generation() && self.trust.overrules(theirs.generation())
+    /// Whether the relay goes by a key whose word no longer counts: one that this home has
+    /// declared stolen, or whose successor it has published.
+    fn disowns(&self, theirs: &Trust) -> bool {
+        self.trust.overrules(theirs.generation())
+            || Some(theirs.generation()) < self.registry.published_generation
+    }
+
+    /// Whether `bulletin` can follow what the relay has. Its list must also retire every key made
+    /// so far if it adds a class, which one numbered from an old backup might not.
+    fn continues(&self, theirs: &Trust, bulletin: &Bulletin) -> bool {
+        let (mut next, before) = (theirs.clone(), theirs.revocations());
+        if next.update(bulletin).is_err() {
+            return false;
+        }
+        let list = next.revocations();
+        let is_added = |entry: &Entry| list.contains(&entry.id) && !before.contains(&entry.id);
+        list.has_class_since(before.number())
+            || !self
+                .registry
+                .entries
+                .iter()
+                .any(|entry| entry.role == Role::Class && is_added(entry))
     }
 
     /// The credentials at the relay that are later than this home's, or that it has none for.

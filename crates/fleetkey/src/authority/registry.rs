@@ -17,6 +17,10 @@ pub(super) struct Registry {
     /// Present once a relay has been sent all of the above.
     #[n(3)]
     pub published: Option<bool>,
+    /// The last generation of the authority's key that a relay has been told of. What an earlier
+    /// key signed is never taken in again, since that key may have leaked since.
+    #[n(4)]
+    pub published_generation: Option<u32>,
 }
 
 /// A credential, with copies of the fields by which it is looked up.

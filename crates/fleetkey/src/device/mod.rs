@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Name, Role};
-use fleetkey_core::{DeviceId, Time};
+use fleetkey_core::{DeviceId, ExchangeId, Time};
 use minicbor::{Decode, Encode};
 
 pub use log::{Answered, Reply};
@@ -116,9 +116,11 @@ impl Device {
         let log = &mut self.log;
         self.home.committing(|home| {
             let (visit, findings) = Default::default();
+            let (gained, listed) = Default::default();
             let mut errand =
-                Errand { home, log, relay, connected, visit, findings, gained: Vec::new() };
+                Errand { home, log, relay, connected, visit, findings, gained, listed };
             let board = errand.exchanges()?;
+            errand.listed = board.exchanges.iter().map(|notice| notice.id).collect();
             errand.home.commit()?;
             errand.queries(&relay.all_queries(errand.home.party.id(), board)?)?;
             let Errand { visit, mut findings, gained, .. } = errand;
@@ -146,6 +148,8 @@ struct Errand<'a> {
     visit: Visit,
     findings: Findings,
     gained: Vec<GroupKey>,
+    /// The exchanges on the board.
+    listed: Vec<ExchangeId>,
 }
 
 impl TryFrom<Home> for Device {

@@ -10,7 +10,7 @@ use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 use super::{Answered, Errand, Reply, rows};
 use crate::home::{querier_key, retired, unfit};
 use crate::querier::access;
-use crate::relay::Receipt;
+use crate::relay::{Receipt, unless};
 use crate::{Error, Result};
 
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
@@ -117,6 +117,12 @@ impl Errand<'_> {
     fn answer(&mut self, job: &Job) -> Result<()> {
         let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
         for name in [posting.querier_key, posting.device_key] {
+            // An exchange leaves the board when its grace is over, and this device may not have heard.
+            let is_proven =
+                self.home.ring().known(&name.exchange).is_some_and(|known| known.proven);
+            if name.epoch > 0 && !is_proven && !self.listed.contains(&name.exchange) {
+                unless(404, self.home.find_ending(self.relay, name.exchange, name.epoch))?;
+            }
             let seen = self.seen(name)?;
             self.home.ring().check_answerable(seen).map_err(|why| unfit(seen, why))?;
         }

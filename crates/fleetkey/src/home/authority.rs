@@ -72,8 +72,10 @@ impl Home {
 
     /// The relay has taken the shorter list, so `authority recover` would find nothing there.
     fn name_unrevoked(&self, relay: &Relay, error: Error) -> Error {
-        let Error::Protocol(Protocol::Unrevokes { key: Some(key), .. }) = error else {
-            return error;
+        let key = match error {
+            Error::Protocol(Protocol::Unrevokes { key: Some(key), .. }) => key,
+            Error::Protocol(Protocol::Unrevokes { .. }) => return Error::RevocationsLost,
+            other => return other,
         };
         let mut theirs = Trust::new(self.trust.fleet().clone());
         let named = relay.bulletin().and_then(|bulletin| {
@@ -81,6 +83,8 @@ impl Home {
             Ok(theirs.credential(&relay.credential(key)?)?)
         });
         let named = named.ok().filter(|credential| credential.key.id(&theirs.fleet().id()) == key);
-        named.map_or(error, |credential| Error::Unrevoked { name: credential.name.clone() })
+        named.map_or(Error::RevocationsLost, |credential| Error::Unrevoked {
+            name: credential.name.clone(),
+        })
     }
 }

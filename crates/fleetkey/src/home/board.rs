@@ -131,7 +131,7 @@ impl Home {
         Ok(())
     }
 
-    fn find_ending(&mut self, relay: &Relay, id: ExchangeId, epoch: u32) -> Result<()> {
+    pub(crate) fn find_ending(&mut self, relay: &Relay, id: ExchangeId, epoch: u32) -> Result<()> {
         let exchange = match self.exchange(relay, id, AsOf::Archive) {
             Err(Error::Protocol(Protocol::Revoked { .. } | Protocol::RetiredAuthority { .. })) => {
                 self.state.known_mut(id).lapses = Some((epoch, self.clock.now()));

@@ -83,6 +83,9 @@ pub(super) struct Later {
     /// Until this time it is asked again if keys come that cover more classes.
     #[n(8)]
     pub widen_until: Option<Time>,
+    /// How many queries asked the same before it.
+    #[n(9)]
+    pub repeats: u32,
 }
 
 impl Querier {

@@ -1,6 +1,7 @@
 //! Accounting for the fleet: which classes a result lacks, and why.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Duration;
 
 use fleetkey_core::policy::GRACE;
@@ -74,6 +75,9 @@ pub enum Reason {
     /// It had the keys, but none of its devices visited in time.
     #[n(5)]
     Absent,
+    /// Its credential ended during collection. This makes a result incomplete.
+    #[n(6)]
+    LapsedMidway,
 }
 
 /// What is kept of the fleet from a query's submission until its result.
@@ -97,7 +101,11 @@ impl Coverage {
 
     /// Whether every class in the field could take part until the end, but those left out on purpose.
     pub fn is_whole(&self) -> bool {
-        self.cut_short.is_none() && self.gaps.iter().all(|gap| gap.reason != Reason::NoKey)
+        self.cut_short.is_none()
+            && self
+                .gaps
+                .iter()
+                .all(|gap| !matches!(gap.reason, Reason::NoKey | Reason::LapsedMidway))
     }
 
     /// All of the above in words, for a result of so many `answers`.
@@ -128,7 +136,7 @@ impl Reason {
             Self::NeverSeen => "no device has ever visited".into(),
             Self::LeftOut => "left out on purpose, with --without".into(),
             Self::EnrolledLater => "enrolled after the query was submitted".into(),
-            Self::Lapsed => format!(
+            Self::Lapsed | Self::LapsedMidway => format!(
                 "the credential has ended; run `fleetkey authority renew {}`, then `fleetkey authority publish`",
                 names.join(" ")
             ),
@@ -165,16 +173,20 @@ impl Reach {
         by_reason(self.gaps.values())
     }
 
-    /// The gaps in the result of a query submitted `at`, by what has been learned since.
+    /// The gaps in the result of a query that collected `during`, by what has been learned since.
     /// Nobody is absent from a query that `is_full`.
-    pub fn settle(mut self, roll: &Roll, at: Time, is_full: bool, now: Time) -> Coverage {
-        for (id, class) in roll.classes().filter(|(_, class)| self.checked && class.is_in_date(now))
-        {
-            let has_visited = class.last_visit().is_some_and(|visit| visit.plus(VISIT_LAG) >= at);
+    pub fn settle(mut self, roll: &Roll, during: Range<Time>, is_full: bool) -> Coverage {
+        for (id, class) in roll.classes().filter(|_| self.checked) {
+            let has_visited =
+                class.last_visit().is_some_and(|visit| visit.plus(VISIT_LAG) >= during.start);
             let reason = match self.gaps.get(id).map(|gap| gap.reason) {
                 Some(Reason::NeverSeen) if class.seen => Reason::NoKey,
                 Some(_) => continue,
+                None if !self.covers.contains(id) && class.credential.not_after <= during.start => {
+                    continue;
+                }
                 None if !self.covers.contains(id) => Reason::EnrolledLater,
+                None if class.credential.not_after < during.end && !is_full => Reason::LapsedMidway,
                 None if roll.has_visits && !has_visited && !is_full => Reason::Absent,
                 None => continue,
             };

@@ -86,20 +86,7 @@ impl Querier {
     pub fn start(&mut self, relay: &Relay, options: ExchangeOptions) -> Result<ExchangeId> {
         self.committing(|this| {
             this.home.catch_up(relay, &mut this.findings)?;
-            let now = this.home.clock.now();
-            let unsent = this.home.state.querier.exchanges.iter().find(|led| {
-                let terms = &led.terms;
-                !led.announced
-                    && led.is_open(now)
-                    && (terms.kind, terms.mode, terms.leader)
-                        == (options.kind, options.mode, options.leader)
-            });
-            let id = match unsent {
-                Some(led) => led.id,
-                None => this.draft(options, Vec::new())?,
-            };
-            this.announce(relay, id)?;
-            Ok(id)
+            this.start_leaving_out(relay, options, Vec::new())
         })
     }
 
@@ -161,11 +148,29 @@ impl Querier {
         self.home.state.querier.exchanges.iter().map(describe).collect()
     }
 
-    pub(super) fn draft(
+    /// Announces the draft of an attempt that was cut short or refused, or else a new one.
+    pub(super) fn start_leaving_out(
         &mut self,
+        relay: &Relay,
         options: ExchangeOptions,
         without: Vec<KeyId>,
     ) -> Result<ExchangeId> {
+        let now = self.home.clock.now();
+        let unsent = self.home.state.querier.exchanges.iter().find(|led| {
+            let terms = &led.terms;
+            !led.announced
+                && led.is_open(now)
+                && (terms.kind, terms.mode, terms.leader)
+                    == (options.kind, options.mode, options.leader)
+        });
+        let id = match unsent {
+            Some(led) => led.id,
+            None => self.draft(options, without)?,
+        };
+        self.announce(relay, id).map(|()| id)
+    }
+
+    fn draft(&mut self, options: ExchangeOptions, without: Vec<KeyId>) -> Result<ExchangeId> {
         let (now, home) = (self.home.clock.now(), &mut self.home);
         let mut terms = exchange::announce(
             &home.trust,
@@ -185,7 +190,7 @@ impl Querier {
         Ok(id)
     }
 
-    pub(super) fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
+    fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
         relay.announce(
             id,
             &self.home.attach(self.home.state.querier.led(id)?.announcement.clone()),
@@ -206,6 +211,7 @@ impl Querier {
             Some(status) => status,
             None => self.announce(relay, id).map(|()| ExchangeStatus::default())?,
         };
+        self.home.state.querier.led_mut(id)?.announced = true;
         let status = if self.refill(relay, id, status.epoch)? {
             self.home.catch_up(relay, &mut self.findings)?;
             relay.exchange_status(id)?

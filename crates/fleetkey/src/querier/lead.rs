@@ -91,7 +91,8 @@ impl Querier {
             request.issued = request.issued.max(standing.issued.plus(SECOND));
         }
         request.without.clone_from(&without);
-        home.state.querier.led_mut(id)?.without = without;
+        let led = home.state.querier.led_mut(id)?;
+        (led.without, led.requested) = (without, Some(request.issued));
         home.commit()?;
         relay.request_rekey(id, &home.certify(&request)?)?;
         Ok(Progress { phase: Phase::AwaitingLeader, ..Progress::default() })

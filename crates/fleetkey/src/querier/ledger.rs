@@ -41,6 +41,9 @@ pub(super) struct Led {
     pub started: Option<Time>,
     #[n(9)]
     pub closure: Option<Signed<Closure>>,
+    /// When `without` was last asked of the devices. It is absent where version 1 asked.
+    #[n(10)]
+    pub requested: Option<Time>,
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -94,6 +97,7 @@ impl Led {
             without,
             started,
             closure,
+            requested: Some(Time(0)),
         }
     }
 

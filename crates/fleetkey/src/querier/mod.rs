@@ -21,6 +21,7 @@ mod sync;
 
 use std::ops::{Deref, DerefMut};
 
+use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Role;
 use minicbor::{Decode, Encode};
 
@@ -58,6 +59,9 @@ pub(crate) struct QuerierState {
     /// Whether `ask` found no keys, and has submitted nothing since.
     #[cbor(n(3), default)]
     is_gathering: bool,
+    /// The kinds of preshared key that an exchange has taken over from, for good.
+    #[cbor(n(4), default)]
+    outgrown: Vec<Kind>,
 }
 
 impl QuerierState {

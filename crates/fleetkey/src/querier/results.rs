@@ -1,8 +1,10 @@
 //! Finding out what became of a query.
 
+use std::borrow::Cow;
+
 use fleetkey_core::api::{Board, QueryStatus};
 use fleetkey_core::query::{Bounds, Query};
-use fleetkey_core::trust::Name;
+use fleetkey_core::trust::{Name, Trust};
 use fleetkey_core::{Error as Protocol, QueryId, Time};
 use fleetkey_query::Release;
 use minicbor::bytes::ByteVec;
@@ -90,35 +92,48 @@ impl Querier {
         }
         let state = &self.home.state.querier;
         let asked = state.latest(id)?;
-        let will_be_asked_again = state.is_tended && !asked.is_over(self.home.clock.now());
+        let (is_tended, is_over) = (state.is_tended, asked.is_over(self.home.clock.now()));
         let query = self.query(asked.id)?;
         let Bounds { count, deadline, .. } = query.posting().bounds;
-        Ok(match self.fate(relay, board, &query)? {
-            Fate::Running(QueryStatus { collecting: true, answers, .. }) => {
-                QueryState::Collecting { answers, size: count, deadline }
-            }
-            Fate::Running(QueryStatus { answers, parcels, .. }) => {
-                QueryState::Merging { answers, parcels }
-            }
-            Fate::Released(release) | Fate::Failed(release) => QueryState::Done(release),
-            Fate::Interrupted(..) if will_be_asked_again => {
-                QueryState::AwaitingKeys { classes: Vec::new() }
-            }
-            Fate::Interrupted(lost @ Error::Rollback { .. }, _) => return Err(lost),
-            Fate::Interrupted(cause, answers) => {
-                let next = match self.home.clock.now() < query.posting().bounds.expires {
-                    true => "`fleetkey querier sync` submits it again",
-                    false => "submit it again",
-                };
-                QueryState::Done(Release::failed(
-                    &format!("{}; {next}", interruption(&cause)),
-                    answers,
-                ))
-            }
-        })
+        Ok(
+            match self
+                .fate(relay, &query, |trust| Roll::fetch(relay, trust, board).map(Cow::Owned))?
+            {
+                Fate::Running(QueryStatus { collecting: true, answers, .. }) => {
+                    QueryState::Collecting { answers, size: count, deadline }
+                }
+                Fate::Running(QueryStatus { answers, parcels, .. }) => {
+                    QueryState::Merging { answers, parcels }
+                }
+                Fate::Released(release) | Fate::Failed(release) => QueryState::Done(release),
+                Fate::Interrupted(..) if is_tended && !is_over => {
+                    QueryState::AwaitingKeys { classes: Vec::new() }
+                }
+                Fate::Interrupted(lost @ Error::Rollback { .. }, _) if !is_over => {
+                    return Err(lost);
+                }
+                Fate::Interrupted(cause, answers) => {
+                    let next = if is_over {
+                        "submit it again"
+                    } else {
+                        "`fleetkey querier sync` submits it again"
+                    };
+                    QueryState::Done(Release::failed(
+                        &format!("{}; {next}", interruption(&cause)),
+                        answers,
+                    ))
+                }
+            },
+        )
     }
 
-    pub(super) fn fate(&mut self, relay: &Relay, board: &Board, query: &Query) -> Result<Fate> {
+    /// `roll` is asked for only if there is a result to account for.
+    pub(super) fn fate<'a>(
+        &mut self,
+        relay: &Relay,
+        query: &Query,
+        roll: impl FnOnce(&Trust) -> Result<Cow<'a, Roll>>,
+    ) -> Result<Fate> {
         let (id, expires, now) =
             (query.id(), query.posting().bounds.expires, self.home.clock.now());
         let status = unless(404, relay.query_status(id))?;
@@ -132,7 +147,9 @@ impl Querier {
         let is_sent = self.home.state.querier.asked(id)?.sent;
         let is_swept = now >= expires.plus(self.home.retention().unwrap_or_default());
         match (status, self.unfit_key(query)) {
-            (Some(status), _) if status.done => self.fetch_result(relay, board, query),
+            (Some(status), _) if status.done => {
+                self.fetch_result(relay, &*roll(&self.home.trust)?, query)
+            }
             (None, _) if is_sent && is_swept => {
                 failed(self.home.past_retention("it".into()).to_string())
             }
@@ -175,7 +192,7 @@ impl Querier {
         }
     }
 
-    fn fetch_result(&mut self, relay: &Relay, board: &Board, query: &Query) -> Result<Fate> {
+    fn fetch_result(&mut self, relay: &Relay, roll: &Roll, query: &Query) -> Result<Fate> {
         let key = querier_key(self.home.key(relay, query.posting().querier_key)?)?;
         let (sealed, trust) = (relay.result(query.id())?, &self.home.trust);
         let opened = match query.open_outcome(trust, &key, &sealed) {
@@ -198,7 +215,7 @@ impl Querier {
             opened => opened?,
         };
         let release = Release::from_bytes(&bytes)?;
-        let coverage = self.account_for(relay, board, query, release.answers)?;
+        let coverage = self.account_for(roll, query, release.answers)?;
         let (result, account) =
             (self.home.write_record(&ByteVec::from(bytes))?, self.home.write_record(&coverage)?);
 
@@ -211,21 +228,15 @@ impl Querier {
         Ok(Fate::Released(release))
     }
 
-    fn account_for(
-        &self,
-        relay: &Relay,
-        board: &Board,
-        query: &Query,
-        answers: u64,
-    ) -> Result<Coverage> {
+    fn account_for(&self, roll: &Roll, query: &Query, answers: u64) -> Result<Coverage> {
         let (home, posting) = (&self.home, query.posting());
         let asked = home.state.querier.asked(query.id())?;
         let reach: Option<Reach> =
             asked.later.account.map(|record| home.read_record(record)).transpose()?;
         let is_full = posting.bounds.count.is_some_and(|count| answers >= count);
-        let roll = Roll::fetch(relay, &home.trust, board)?;
+        let collected_until = posting.bounds.deadline.min(home.clock.now());
         let mut coverage =
-            reach.unwrap_or_default().settle(&roll, asked.at, is_full, home.clock.now());
+            reach.unwrap_or_default().settle(roll, asked.at..collected_until, is_full);
 
         coverage.earlier_answers = home.state.querier.answers_before(asked.id);
         coverage.has_fewer_answers = !is_full
@@ -234,7 +245,6 @@ impl Querier {
                 .is_some_and(|earlier| u128::from(answers) * 10 < u128::from(earlier) * 9);
         let grace_ends =
             [posting.querier_key, posting.device_key].map(|name| home.ring().grace_ends(&name));
-        let collected_until = posting.bounds.deadline.min(home.clock.now());
         coverage.cut_short =
             grace_ends.into_iter().flatten().min().filter(|end| !is_full && *end < collected_until);
         Ok(coverage)
@@ -254,6 +264,7 @@ fn cancelled() -> Release {
 
 fn interruption(cause: &Error) -> &'static str {
     match cause {
+        Error::Rollback { .. } => "the relay has lost it",
         Error::Retired { .. } => "its key predates a revocation",
         Error::Protocol(Protocol::Expired { .. }) => "one of its keys has expired",
         _ => {

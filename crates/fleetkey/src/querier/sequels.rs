@@ -1,5 +1,7 @@
 //! Seeing queries through: fetching their results, and asking again those that were cut off.
 
+use std::borrow::Cow;
+
 use fleetkey_core::query::Query;
 use fleetkey_core::{QueryId, Subject};
 use fleetkey_query::Plan;
@@ -9,6 +11,9 @@ use super::results::Fate;
 use super::survey::{Chosen, Shelf, Survey};
 use super::{Action, Querier, QueryOptions, Synced, access};
 use crate::{Error, Relay, Result};
+
+/// A question is asked again no more often than this, so a relay cannot have it asked for ever.
+const MAX_REPEATS: u32 = 16;
 
 impl Querier {
     pub(super) fn tend_queries(
@@ -52,12 +57,14 @@ impl Querier {
             verified => verified?,
         };
         let options = QueryOptions::of(&query, &asked);
+        let may_repeat = asked.later.repeats < MAX_REPEATS && now < asked.expires;
         let keys = Chosen::from(shelves, options.needs_keys_until(now));
         let notice = survey.board.queries.iter().find(|notice| notice.id == id);
         if let Some(notice) = notice.filter(|_| asked.sent && self.unfit_key(&query).is_none()) {
             let may_widen =
                 notice.collecting && asked.later.widen_until.is_some_and(|end| now < end);
-            let (Some(keys), Some(record)) = (keys.filter(|_| may_widen), asked.later.account)
+            let (Some(keys), Some(record)) =
+                (keys.filter(|_| may_widen && may_repeat), asked.later.account)
             else {
                 return Ok(None);
             };
@@ -66,13 +73,13 @@ impl Querier {
                 keys.covers.len() > reach.covers.len() && keys.covers.is_superset(&reach.covers);
             return if is_wider { self.resubmit(relay, survey, &keys, &query) } else { Ok(None) };
         }
-        match (self.fate(relay, &survey.board, &query)?, keys) {
+        match (self.fate(relay, &query, |_| Ok(Cow::Borrowed(&survey.roll)))?, keys) {
             (Fate::Running(_), _) => Ok(None),
             (Fate::Released(_), _) => Ok(Some(Action::Fetched(id))),
-            (Fate::Interrupted(..), Some(keys)) if now < asked.expires => {
+            (Fate::Interrupted(..), Some(keys)) if may_repeat => {
                 self.resubmit(relay, survey, &keys, &query)
             }
-            (Fate::Interrupted(..), None) if now < asked.expires => {
+            (Fate::Interrupted(..), None) if may_repeat => {
                 self.home.state.querier.asked_mut(id)?.later.is_owed = true;
                 Ok(None)
             }
@@ -93,7 +100,8 @@ impl Querier {
             return self.give_up(old.id).and(Err(refused.into()));
         }
         let mut sequel = self.draft_query(survey, keys, &old.sql, QueryOptions::of(query, &old))?;
-        sequel.later.widen_until = old.later.widen_until;
+        (sequel.later.widen_until, sequel.later.repeats) =
+            (old.later.widen_until, old.later.repeats + 1);
         self.home.state.querier.asked_mut(old.id)?.later.sequel = Some(sequel.id);
         self.enter_and_post(relay, sequel).map(|_| Some(Action::Resubmitted(old.id)))
     }

@@ -11,6 +11,7 @@ use fleetkey_core::{Error as Protocol, KeyId, Time, preshared};
 use rayon::prelude::*;
 
 use super::Querier;
+use super::ledger::Led;
 use crate::error::key_words;
 use crate::home::{rollback, unlisted};
 use crate::relay::unless;
@@ -85,6 +86,12 @@ impl Querier {
                 self.shelve(relay, survey, &exchange, &mut shelf)?;
             }
         }
+        let has_taken_over =
+            policy::choose(&shelf.sources, now).is_some_and(|chosen| chosen.id.is_some());
+        if has_taken_over && shelf.sources.first().is_some_and(|first| first.id.is_none()) {
+            self.home.state.querier.outgrown.push(kind);
+            shelf.sources.remove(0);
+        }
         Ok(shelf)
     }
 
@@ -149,6 +156,13 @@ impl Querier {
         let owner = (shelf.kind == Kind::Querier).then(|| home.party.id());
         let name = preshared::name(&home.trust.fleet().id(), owner);
         let Ok(Some(seen)) = memory.find(&name) else { return };
+        let (own, now) = (&home.state.querier, home.clock.now());
+        let has_served = |led: &Led| {
+            led.terms.kind == shelf.kind && !led.is_open(now) && home.seen_epoch(led.id) > 0
+        };
+        if own.outgrown.contains(&shelf.kind) || own.exchanges.iter().any(has_served) {
+            return;
+        }
         if let Err(retired) = home.check_current(seen) {
             shelf.lack = retired;
             return;
@@ -156,13 +170,17 @@ impl Querier {
         let holders = || {
             survey.roll.classes().filter(|(_, class)| class.credential.preshared).map(|(id, _)| id)
         };
+        let at = survey.roll.first_lapse(holders());
+        if at <= now {
+            shelf.lack = Error::Lapsed { kind: shelf.kind, at };
+            return;
+        }
         let covers: BTreeSet<_> =
             holders().filter(|id| survey.valid.contains_key(id)).copied().collect();
         shelf.sources.push(Source {
             ends: Time::NEVER,
             key: Some((name, Time::NEVER)),
             is_newest: owner.is_none() || memory.newest(owner) == Some(seen),
-            has_stranger: survey.roll.first_lapse(holders()) <= home.clock.now(),
             reaches: covers.clone(),
             covers,
             ..Source::default()
@@ -197,6 +215,12 @@ impl Querier {
                 last => kind == Kind::Device && !last.is_ok_and(|number| number < u32::MAX),
             };
         let request = status.rekey.as_ref().and_then(|signed| exchange.verify_rekey(signed).ok());
+        // A request that a restored home does not remember making is still its latest word.
+        if let (Some(request), Ok(led)) = (&request, self.home.state.querier.led_mut(id))
+            && led.requested.is_some_and(|own| own < request.issued)
+        {
+            (led.requested, led.without) = (Some(request.issued), request.without.clone());
+        }
         let led = self.home.state.querier.led(id).ok();
         let without =
             led.map(|led| &led.without).or(request.as_ref().map(|request| &request.without));

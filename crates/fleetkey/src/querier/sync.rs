@@ -221,8 +221,11 @@ impl Querier {
         let (mode, leader, without) = last
             .map(|led| (led.terms.mode, led.terms.leader, led.without.clone()))
             .unwrap_or_default();
-        let id = self.draft(ExchangeOptions { kind, mode, leader, valid_for }, without.clone())?;
-        self.announce(relay, id)?;
+        let id = self.start_leaving_out(
+            relay,
+            ExchangeOptions { kind, mode, leader, valid_for },
+            without.clone(),
+        )?;
         if kind == Kind::Device && !without.is_empty() {
             self.ask_for_epoch(relay, &self.verify_own(id)?, &Default::default(), without)?;
         }

@@ -259,3 +259,53 @@ fn a_withheld_revocation_serves_a_querier_until_its_credential_ends() {
     assert_eq!(visit.answers, 0);
     assert_reports!(&visit.problems, Error::Protocol(Protocol::CredentialExpired { .. }));
 }
+
+#[test]
+fn recovery_takes_in_nothing_that_a_retired_key_signed() {
+    let mut cast = Cast::tended(1);
+    let (mut leaked, long_ago) =
+        (Authority::open(cast.w.authority_disk.backup()).unwrap(), cast.w.database());
+    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.publish();
+    cast.w.restore(&long_ago);
+    leaked.add(Terms::class(name("intruder"))).unwrap();
+    leaked.publish(&cast.w.relay).unwrap();
+    assert_eq!(cast.w.authority.recover(&cast.w.relay).unwrap(), Default::default());
+    cast.w.publish();
+    assert_eq!(cast.w.authority.issued().len(), 2);
+}
+
+#[test]
+fn a_class_revoked_under_a_number_that_was_used_still_loses_its_keys() {
+    let mut cast = Cast::tended(2);
+    cast.w.asker("other");
+    let backup = cast.w.authority_disk.backup();
+    cast.w.revoke("other");
+    cast.rekey(cast.open_exchanges(Kind::Querier)[0]);
+    cast.w.restore_authority(&backup);
+    ["c1", "other"].iter().for_each(|party| _ = cast.w.authority.revoke(&name(party)).unwrap());
+    assert_fails!(cast.w.authority.publish(&cast.w.relay), Error::AuthorityBehind { .. });
+    cast.w.authority.recover(&cast.w.relay).unwrap();
+    cast.w.publish();
+    cast.grid.refresh(&cast.w.relay).unwrap();
+    assert_fails!(cast.grid.current_key(None), Error::Retired { .. });
+}
+
+#[test]
+fn a_revocation_that_authority_and_relay_have_both_lost_has_a_cure() {
+    let mut cast = Cast::tended(1);
+    let (backup, yesterday) = (cast.w.authority_disk.backup(), cast.w.database());
+    let brief = cast.w.class("brief");
+    cast.w.revoke("brief");
+    cast.settle();
+    cast.w.restore(&yesterday);
+    cast.w.restore_authority(&backup);
+    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.publish();
+    assert_fails!(cast.devices[0].sync(&cast.w.relay), Error::RevocationsLost);
+    cast.w.authority.overrule(&keys()).unwrap();
+    cast.w.publish();
+    eventually(|| cast.devices[0].sync(&cast.w.relay).is_ok() && cast.tend().ready);
+    assert_eq!(counted(&cast.ask(COUNT_EACH)), [0]);
+    assert!(cast.w.device(&brief).sync(&cast.w.relay).is_err());
+}

@@ -352,3 +352,84 @@ fn sync_refills_a_restored_relay_and_a_restored_querier_finds_its_exchanges() {
     });
     assert_eq!(counted(&cast.result(running)), [0, 1]);
 }
+
+#[test]
+fn an_announcement_that_is_refused_or_unacknowledged_is_made_once() {
+    let mut cast = Cast::new(1);
+    let full = cast.w.through(|request, line| match request.method {
+        "PUT" => Ok(Response::new(413, Vec::new())),
+        _ => line.send(request),
+    });
+    (0..3).for_each(|_| assert!(!cast.grid.sync(&full).unwrap().problems.is_empty()));
+    let deaf = cast.w.through(|request, line| match request.method {
+        "PUT" => line.send(request).and(Err(lost())),
+        _ => line.send(request),
+    });
+    assert!(cast.grid.sync(&deaf).is_err());
+    cast.settle();
+    assert_eq!(cast.grid.exchanges().len(), 2);
+}
+
+#[test]
+fn a_preshared_key_does_not_come_back_once_an_exchange_has_taken_over() {
+    let mut cast = Cast::in_world(World::with(Suite::X25519, true), 2);
+    cast.agree_both();
+    cast.tend();
+    let forgetful = cast.w.through(|request, line| match request.path.ends_with("/status") {
+        true => Ok(Response::new(404, br#"{"type": "urn:fleetkey:problem:not-found"}"#.into())),
+        false => line.send(request),
+    });
+    assert_fails!(cast.grid.submit(&forgetful, COUNT_EACH, sized(2)), Error::Rollback { .. });
+
+    // Nor in a home that asked nothing while the exchanges lasted.
+    let mut cast = Cast::in_world(World::with(Suite::X25519, true), 2);
+    cast.agree_both();
+    cast.w.pass(365 * DAY);
+    assert_fails!(
+        cast.grid.submit(&cast.w.relay, COUNT_EACH, sized(2)),
+        Error::Protocol(Protocol::Expired { .. })
+    );
+}
+
+#[test]
+fn a_lapse_moves_a_preshared_fleet_s_queries_to_exchanges() {
+    let mut cast = Cast::in_world(World::with(Suite::X25519, true), 2);
+    cast.w.authority.renew(&[name("c1")], DAY).unwrap();
+    cast.w.publish();
+    cast.w.pass(DAY);
+    cast.devices.pop();
+    assert_fails!(cast.grid.submit(&cast.w.relay, COUNT_EACH, sized(1)), Error::Lapsed { .. });
+    cast.settle();
+    assert_eq!(cast.common(Kind::Querier).0, 1);
+}
+
+#[test]
+fn a_long_query_and_the_service_do_not_rekey_against_each_other() {
+    let mut cast = Cast::tended(2);
+    cast.w.pass(300 * DAY);
+    let mut rekeys = 0;
+    for _ in 0..6 {
+        let asked = cast.grid.ask(&cast.w.relay, COUNT_EACH, lasting(60)).unwrap().synced.actions;
+        rekeys += asked
+            .into_iter()
+            .chain(cast.tend().actions)
+            .filter(|one| matches!(one, Action::Rekeyed(..)))
+            .count();
+        cast.w.sync(&mut cast.devices[0]);
+    }
+    assert_eq!(rekeys, 2);
+    let sealed = seal(&cast.grid, b"for both");
+    assert!(open(&mut cast.devices[1], &sealed, Some(&cast.w.relay)).is_ok());
+}
+
+#[test]
+fn a_restored_querier_keeps_a_class_out_of_the_device_key() {
+    let mut cast = Cast::tended(2);
+    let backup = cast.grid_disk.backup();
+    cast.grid.rekey(&cast.w.relay, cast.open_exchanges(Kind::Device)[0], &[name("c1")]).unwrap();
+    cast.sync_all();
+    cast.grid = cast.w.open_querier(&backup);
+    cast.w.pass(310 * DAY);
+    cast.settle();
+    assert_eq!(current(&cast.devices[1], Kind::Device), None);
+}

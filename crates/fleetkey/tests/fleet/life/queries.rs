@@ -214,3 +214,41 @@ fn a_querier_can_choose_whose_answers_count_with_its_own_token() {
     let release = cast.result(id);
     assert_eq!((counted(&release).len(), release.answers), (1, 1));
 }
+
+#[test]
+fn a_class_that_lapses_during_collection_makes_the_result_incomplete() {
+    let mut cast = Cast::tended(2);
+    cast.w.authority.renew(&[name("c1")], DAY).unwrap();
+    cast.w.publish();
+    cast.devices.pop();
+    let id = cast.grid.submit(&cast.w.relay, COUNT_EACH, lasting(2)).unwrap();
+    cast.sync_all();
+    cast.w.pass(2 * DAY);
+    assert_eq!(counted(&cast.result(id)), [0]);
+    assert_eq!(cast.gaps(id), [("c1".into(), Reason::LapsedMidway)]);
+    assert!(!cast.coverage(id).is_whole());
+}
+
+#[test]
+fn a_relay_that_loses_every_query_cannot_have_it_asked_for_ever() {
+    let mut cast = Cast::tended(1);
+    let swallowing = cast.w.through(|request, line| match request.method {
+        "PUT" => Ok(Response::new(204, Vec::new())),
+        _ => line.send(request),
+    });
+    let id = cast.grid.submit(&swallowing, COUNT_EACH, sized(1)).unwrap();
+    (0..20).for_each(|_| drop(cast.grid.sync(&swallowing).unwrap()));
+    assert_eq!(cast.grid.queries().len(), 17);
+    assert_failed(&cast.result(id), "the relay has lost it; submit it again");
+}
+
+#[test]
+fn a_device_that_never_heard_of_a_closure_still_keeps_to_its_grace() {
+    let mut cast = Cast::tended(1);
+    cast.grid.submit(&cast.w.relay, COUNT_EACH, lasting(60)).unwrap();
+    cast.grid.close_exchange(&cast.w.relay, cast.open_exchanges(Kind::Device)[0]).unwrap();
+    for (days, answers) in [(34, 1), (1, 0)] {
+        cast.w.pass(DAY * days);
+        assert_eq!(cast.w.sync(&mut cast.w.device(&cast.classes[0])).answers, answers);
+    }
+}
