@@ -20,9 +20,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     // One device speaks for its whole class.
     let mut querier = Querier::init(InMemory::default(), &grid)?;
-    let exchange = querier.start(&relay, Default::default())?;
+    querier.sync(&relay)?;
     Device::init(InMemory::default(), &meters)?.sync(&relay)?;
-    querier.finish(&relay, exchange)?;
+    querier.sync(&relay)?;
 
     let mut sealed = Vec::new();
     querier.current_key(None)?.seal(&b"new tariff"[..], &mut sealed)?;

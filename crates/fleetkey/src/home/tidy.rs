@@ -19,7 +19,9 @@ impl Home {
             let is_evidence = self.role() == Role::Querier
                 && seen.querier.is_none()
                 && ring.check_fit(seen).is_ok();
-            keys.contains(&seen.name) || is_evidence || ring.keeps_header(seen)
+            let is_own_last = state.querier.has_exchange(seen.name.exchange)
+                && state.memory.latest(&seen.name.exchange) == Some(seen);
+            keys.contains(&seen.name) || is_own_last || is_evidence || ring.keeps_header(seen)
         });
         let headers: HashSet<_> = headers.map(|seen| seen.name).collect();
         let ended = state

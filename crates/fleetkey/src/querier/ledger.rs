@@ -125,6 +125,10 @@ impl QuerierState {
         self.exchanges.iter().find(|led| led.id == id).map_or(0, |led| led.signed)
     }
 
+    pub(crate) fn has_exchange(&self, id: ExchangeId) -> bool {
+        self.exchanges.iter().any(|led| led.id == id)
+    }
+
     /// The last exchange announced here for a key of `kind`, unless it is over.
     pub(crate) fn open_exchange(&self, kind: Kind, now: Time) -> Option<ExchangeId> {
         let open = |led: &&Led| led.announced && led.terms.kind == kind && led.is_open(now);

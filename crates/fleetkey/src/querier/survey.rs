@@ -95,14 +95,14 @@ impl Querier {
         Ok(shelf)
     }
 
-    /// Adds other queriers' device keys, if this querier has never had one of its own.
+    /// Adds other queriers' device keys, if this querier has no source that has ever had one.
     pub(super) fn borrow(
         &mut self,
         relay: &Relay,
         survey: &Survey,
         shelf: &mut Shelf,
     ) -> Result<()> {
-        if shelf.sources.iter().any(|own| own.key.is_some() || !own.covers.is_empty()) {
+        if shelf.sources.iter().any(|own| own.id.is_none_or(|id| self.home.seen_epoch(id) > 0)) {
             return Ok(());
         }
         let (memory, own) = (&self.home.state.memory, &self.home.state.querier);

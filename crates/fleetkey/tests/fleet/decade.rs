@@ -1,6 +1,6 @@
 //! Ten years of one fleet, in which nobody but the authority ever decides anything.
 //!
-//! Three queriers run `sync` twice a week, and take turns to ask a question that collects for a
+//! Three queriers run `sync` once a week, and take turns to ask a question that collects for a
 //! week. Each device fills a group of its own, so a result shows exactly who was counted.
 
 use std::collections::BTreeSet;
@@ -52,8 +52,8 @@ struct Decade {
     restored_on: u32,
     authority_backup: Disk,
     relay_backup: Files,
-    /// The bytes of key state on the first meter, day by day.
-    sizes: Vec<usize>,
+    /// The bytes of key state on the first meter, week by week, each with its year.
+    sizes: Vec<(u32, usize)>,
     asked: u32,
     whole: u32,
 }
@@ -67,7 +67,7 @@ fn a_fleet_runs_for_ten_years_unattended() {
     }
     let Decade { asked, whole, sizes, .. } = &decade;
     let largest =
-        |year: usize| sizes.chunks(YEAR as usize).nth(year - 1).unwrap().iter().max().unwrap();
+        |year| sizes.iter().filter(|size| size.0 == year).map(|size| size.1).max().unwrap();
     println!(
         "{asked} queries, {whole} with no gap; key state {} bytes in year 2, {} in year 10",
         largest(2),
@@ -138,14 +138,14 @@ impl Decade {
         self.w.pass(DAY);
         self.administer();
         self.restore_something();
-        if self.day % 7 == 1 || self.day % 7 == 4 {
+        if self.day % 7 == 1 {
             self.tend();
         }
         self.visit();
         if self.day % 7 == 4 {
             self.ask();
+            self.sizes.push((self.day / YEAR + 1, key_state(&self.meters[0].disk)));
         }
-        self.sizes.push(key_state(&self.meters[0].disk));
     }
 
     /// The authority's year. Every year has the same acts, so that years can be compared.
@@ -226,9 +226,9 @@ impl Decade {
         for Analyst { querier, .. } in &mut self.analysts {
             let synced = querier.sync(&self.w.relay).unwrap();
             assert!(synced.problems.is_empty(), "day {day}: {:?}", synced.problems);
-            assert!(synced.ready || day < self.upset_on + 5, "day {day}: no keys");
+            assert!(synced.ready || day < self.upset_on + 8, "day {day}: no keys");
             assert!(
-                day < 4 || querier.current_key(None).is_ok(),
+                day == 1 || querier.current_key(None).is_ok(),
                 "day {day}: nothing to seal under"
             );
             querier.take_warnings();
@@ -243,7 +243,7 @@ impl Decade {
                 }
                 None => {
                     assert!(
-                        day < question.asked_on + 28,
+                        day < question.asked_on + 35,
                         "day {day}: {:?}",
                         querier.result(&self.w.relay, question.id)
                     );
@@ -277,7 +277,14 @@ impl Decade {
     fn ask(&mut self) {
         let asker = self.asked as usize % 3;
         let querier = &mut self.analysts[asker].querier;
-        querier.sync(&self.w.relay).unwrap();
+        if !querier.sync(&self.w.relay).unwrap().ready {
+            // The question waits for the next device, as under `query run`.
+            assert_eq!(self.day, self.upset_on);
+            eventually(|| {
+                self.meters[0].device.sync(&self.w.relay).is_ok()
+                    && querier.sync(&self.w.relay).unwrap().ready
+            });
+        }
         let mut a_week = lasting(7);
         a_week.deadline += DAY / 24;
         let id = querier.submit(&self.w.relay, COUNT_EACH, a_week);

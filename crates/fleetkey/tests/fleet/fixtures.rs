@@ -1,4 +1,4 @@
-//! Version 1 of every stored format. These files must open for ever, so never write them again.
+//! Every version of every stored format. These files must open for ever, so never write them again.
 //!
 //! They are synthetic, and their keys guard nothing.
 
@@ -6,7 +6,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use fleetkey::device::Reply;
-use fleetkey::import::{Cell, Column, Kind as Type};
 
 use crate::world::*;
 
@@ -102,60 +101,52 @@ fn a_querier_with_exchanges_and_a_result() {
 }
 
 #[test]
-#[ignore = "needs a new format version, and a folder for it in `path`"]
-fn write_fixtures() {
-    fs::create_dir_all(path("").parent().unwrap()).unwrap();
-    fs::create_dir(path("")).unwrap();
-    let write = |name: &str, bytes: &[u8]| fs::write(path(name), bytes).unwrap();
-    let write_all = |name: &str, disk: &Disk| {
-        fs::create_dir(path(name)).unwrap();
-        disk.files().iter().for_each(|(file, bytes)| write(&format!("{name}/{file}"), bytes));
-    };
-
-    let mut w = World::new();
-    w.class("gone");
-    let class = w.class("meter");
-    let grid_identity = w.enrol(Terms::querier(name("grid"), grants(&["rounded"], 1)));
-    w.revoke("gone");
-    w.authority.roll_over(&Keys::generate(Algorithm::P256).unwrap()).unwrap();
+fn homes_of_version_2() {
+    let mut w = World::of(Disk::with(folder("../v2/authority")));
     w.publish();
-    let (disk, grid_disk) = (Disk::default(), Disk::default());
-    let (mut device, grid) = (w.device_on(&disk, &class), w.querier_on(&grid_disk, &grid_identity));
-    let columns = [
-        ("place", Type::Text),
-        ("kwh", Type::Real),
-        ("pulses", Type::Integer),
-        ("note", Type::Text),
-    ];
-    let columns = columns.map(|(name, kind)| Column::new(name, kind));
-    for (kwh, pulses) in [(1.5, Cell::Integer(i64::MAX)), (2.5, Cell::Null)] {
-        let row = vec![Cell::Text("Nörth".into()), Cell::Real(kwh), pulses, Cell::Null];
-        device.import("readings", &columns, &[row], Existing::Skip).unwrap();
+    let [device, querier] = ["../v2/device", "../v2/querier"].map(|home| Disk::with(folder(home)));
+    for disk in [&device, &querier] {
+        crate::by_hand::resealed(&disk.files(), "state", |state| {
+            assert_eq!(state[..2], [0x82, 2]);
+            state.into()
+        });
     }
-    device
-        .create_view("rounded", "SELECT place, CAST(kwh AS INTEGER) AS kwh FROM readings")
-        .unwrap();
-    device.opt_out(&name("snoop")).unwrap();
-    write("meter.class", class.to_pem().unwrap().as_bytes());
-    let request = fleetkey::Request::new(w.authority.fleet(), &keys(), name("applicant")).unwrap();
-    write("applicant.request", request.to_pem().as_bytes());
+    let (device, mut grid) = (w.open_device(&device), w.open_querier(&querier));
+    assert_eq!(
+        device.answered().iter().map(|one| one.sql.len() > 9000).collect::<Vec<_>>(),
+        [true, false]
+    );
+    let [_, cancelled, first, again] = &grid.queries()[..] else { panic!() };
+    assert!(cancelled.cancelled && first.resubmitted_as == Some(again.id));
+    assert_eq!(counted(&done(grid.result(&w.relay, first.id).unwrap()).unwrap()), [0]);
+    let coverage = grid.coverage(first.id).unwrap().unwrap();
+    assert_eq!((coverage.gaps[0].reason, coverage.earlier_answers), (Reason::NeverSeen, Some(1)));
+    assert_eq!(grid.exchanges().iter().map(|one| one.closed).collect::<Vec<_>>(), [false, true]);
+}
 
-    let (classes, devices) = (vec![class], vec![device]);
-    let mut cast = Cast { w, classes, devices, grid, grid_identity, grid_disk };
-    cast.agree_both();
-    cast.ask(SUM);
-    cast.grid.submit(&cast.w.cut_at("PUT", "/queries/"), SUM, sized(1)).unwrap_err();
-    write("sealed.age", &seal(&cast.grid, b"synthetic"));
-    write("device-keys.txt", listing(&cast.devices[0]).as_bytes());
-    write_all("authority", &cast.w.authority_disk);
-    write_all("querier", &cast.grid_disk);
-    write_all("device", &disk);
+#[test]
+#[ignore = "needs a new format version, and a folder for it"]
+fn write_fixtures() {
+    let mut cast = Cast::tended(1);
+    let disk = Disk::default();
+    cast.devices[0] = cast.w.device_on(&disk, &cast.classes[0]);
+    cast.devices[0].new_identity().unwrap();
+    cast.fill();
+    cast.ask(&format!("{COUNT_EACH} -- {}", "synthetic ".repeat(900)));
+    let [cancelled, first] = [(); 2].map(|()| cast.submit(COUNT_EACH, 1));
+    cast.grid.cancel_query(&cast.w.relay, cancelled).unwrap();
+    ["unseen", "gone"].iter().for_each(|class| drop(cast.w.class(class)));
+    cast.w.revoke("gone");
+    cast.settle();
+    cast.result(first);
+    cast.grid.close_exchange(&cast.w.relay, cast.open_exchanges(Kind::Device)[0]).unwrap();
 
-    let mut w = World::with(Suite::XWing, true);
-    w.asker("grid");
-    let (class, disk) = (w.class("meter"), Disk::default());
-    write("preshared-keys.txt", listing(&w.device_on(&disk, &class)).as_bytes());
-    write("preshared.class", class.to_pem().unwrap().as_bytes());
-    write_all("preshared-authority", &w.authority_disk);
-    write_all("preshared-device", &disk);
+    fs::create_dir(path("../v2")).unwrap();
+    for (home, disk) in
+        [("authority", &cast.w.authority_disk), ("querier", &cast.grid_disk), ("device", &disk)]
+    {
+        let home = path("../v2").join(home);
+        fs::create_dir(&home).unwrap();
+        disk.files().iter().for_each(|(file, bytes)| fs::write(home.join(file), bytes).unwrap());
+    }
 }

@@ -185,6 +185,19 @@ fn a_querier_with_no_device_key_of_its_own_still_borrows_one() {
 }
 
 #[test]
+fn a_querier_whose_own_device_key_was_lost_borrows_none() {
+    let mut cast = Cast::tended(1);
+    let other = cast.w.asker("other");
+    cast.grid = cast.w.querier(&other);
+    cast.agree(Kind::Querier, Mode::Adaptive);
+    cast.start(Kind::Device, Mode::Adaptive);
+    let before = cast.w.database();
+    cast.settle();
+    cast.w.restore(&before);
+    assert_fails!(cast.grid.submit(&cast.w.relay, COUNT_EACH, sized(1)), Error::Rollback { .. });
+}
+
+#[test]
 fn a_lapsed_class_opens_nothing_sealed_afterwards() {
     let mut cast = Cast::new(1);
     let mut terms = Terms::class(name("brief"));
