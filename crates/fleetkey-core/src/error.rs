@@ -151,7 +151,9 @@ impl Error {
 fn after_expiry(what: &str) -> &'static str {
     match what {
         "query" => "submit it again",
-        _ => "its querier gets a new one with `fleetkey querier sync`",
+        _ => {
+            "for a new one, its querier runs `fleetkey querier sync`, and again once devices have visited"
+        }
     }
 }
 
