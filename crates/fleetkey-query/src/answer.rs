@@ -1,17 +1,16 @@
 //! A device's part: SQLite scans and evaluates, and each row is folded into its group here.
 //! Nothing is sorted on the way, so memory follows the groups and not the rows.
 
+use fleetkey_tally::Partial;
+use fleetkey_tally::internal::{Faults, Groups, KeyColumn};
 use rusqlite::Connection;
 
 use crate::expr::Expr;
-use crate::partial::{Group, Groups, KeyColumn, Partial};
 use crate::plan::Checked;
 use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
 use crate::schema::Schema;
 use crate::split::{self, Key, Split};
-use crate::state::State;
-use crate::value::{self, Collated};
-use crate::{Access, LeftOut, MAX_PARTIAL_BYTES, extensions};
+use crate::{Access, extensions, value};
 
 pub(crate) fn answer(
     plan: &Checked,
@@ -19,26 +18,16 @@ pub(crate) fn answer(
     access: &Access,
     max_bytes: usize,
 ) -> Partial {
-    let none = LeftOut::default();
-    let left_out = match run(plan, db, access) {
-        Ok(None) | Err(Fault::Denied) => return Partial::dummy(),
-        Ok(Some(groups)) => {
-            let partial = Partial::of_device(groups);
-            let needed = partial.to_bytes().len();
-            if needed <= max_bytes.min(MAX_PARTIAL_BYTES) {
-                return partial;
-            }
-            // The exact size would tell the querier about this one device.
-            LeftOut { too_large: 1, bytes_needed: (needed as u64).next_power_of_two(), ..none }
-        }
-        Err(Fault::MissingColumn) => LeftOut { missing_column: 1, ..none },
-        Err(Fault::OverBudget) => LeftOut { over_budget: 1, ..none },
-        Err(Fault::Overflow | Fault::Sql) => LeftOut { sql_error: 1, ..none },
-    };
-    Partial::of_fault(left_out)
+    match run(plan, db, access) {
+        Ok(None) | Err(Fault::Denied) => Partial::dummy(),
+        Ok(Some(groups)) => Partial::of_device(groups, max_bytes),
+        Err(Fault::MissingColumn) => Partial::of_fault(Faults::MISSING_COLUMN),
+        Err(Fault::OverBudget) => Partial::of_fault(Faults::OVER_BUDGET),
+        Err(Fault::Overflow | Fault::Sql) => Partial::of_fault(Faults::SQL_ERROR),
+    }
 }
 
-/// The device's groups, if it has any.
+/// The device's groups, if it has the table.
 fn run(plan: &Checked, db: &Connection, access: &Access) -> Result<Option<Groups>, Fault> {
     let table = &plan.query.table;
     let mut db = sandbox::copy(db)?;
@@ -66,8 +55,7 @@ fn run(plan: &Checked, db: &Connection, access: &Access) -> Result<Option<Groups
         _ => table.is(read) && access.may_read(read, column),
     })?;
     let keys = split.layout.keys.iter().map(|key| describe(key, split, &schema)).collect();
-    let groups = scan(&db, &split.scan, Groups::new(keys, split.layout.measures.clone()))?;
-    Ok((!groups.by_key.is_empty()).then_some(groups))
+    scan(&db, split, Groups::new(keys, split.layout.measures.clone())).map(Some)
 }
 
 /// If this table has a column that hides one of the query's aliases, splits the query anew.
@@ -88,7 +76,7 @@ fn resplit(plan: &Checked, schema: &Schema, access: &Access) -> Result<Option<Sp
 }
 
 fn describe(key: &Key, split: &Split, schema: &Schema) -> KeyColumn {
-    let mut column = KeyColumn { collation: key.collation, affinities: 0, spelling: None };
+    let mut column = KeyColumn::new(key.collation);
     if let Expr::Column(name) = &key.expr
         && let Some((declared, affinity)) = schema.column(name)
     {
@@ -99,24 +87,18 @@ fn describe(key: &Key, split: &Split, schema: &Schema) -> KeyColumn {
     column
 }
 
-fn scan(db: &Connection, sql: &str, mut groups: Groups) -> Result<Groups, Fault> {
-    let mut statement = db.prepare(sql)?;
+fn scan(db: &Connection, split: &Split, mut groups: Groups) -> Result<Groups, Fault> {
+    let mut statement = db.prepare(&split.scan)?;
     let mut rows = statement.query([])?;
     let mut held = 0;
     while let Some(row) = rows.next()? {
-        let mut key = Vec::with_capacity(groups.keys.len());
-        for (index, column) in groups.keys.iter().enumerate() {
-            key.push(Collated::new(value::owned(row.get_ref(index)?), column.collation));
-        }
-        let first_input = key.len();
-        let group = value::slot(&mut groups.by_key, key).or_insert_with_key(|key| {
-            held +=
-                size_of::<(Vec<Collated>, Group)>() + groups.measures.len() * size_of::<State>();
-            held += key.iter().map(|part| value::weight(&part.value)).sum::<usize>();
-            Group { devices: 1, states: groups.measures.iter().copied().map(State::new).collect() }
-        });
-        for (index, state) in (first_input..).zip(&mut group.states) {
-            held += state.add(row.get_ref(index)?)?;
+        let keys = groups.keys.len();
+        let key = (0..keys).map(|index| row.get_ref(index).map(value::tallied));
+        let (group, added) = groups.entry(key.collect::<Result<_, _>>()?);
+        held += added;
+        for ((index, state), measure) in (keys..).zip(&mut group.states).zip(&split.layout.measures)
+        {
+            held += state.add(value::input(*measure, row.get_ref(index)?)?);
         }
         if held > MAX_HELD_BYTES {
             return Err(Fault::OverBudget);

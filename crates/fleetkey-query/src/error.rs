@@ -41,3 +41,14 @@ impl Error {
         })
     }
 }
+
+impl From<fleetkey_tally::Error> for Error {
+    fn from(error: fleetkey_tally::Error) -> Self {
+        match error {
+            fleetkey_tally::Error::Malformed(what) => Self::Malformed(what),
+            fleetkey_tally::Error::Version(version) => Self::Version(version),
+            fleetkey_tally::Error::Mismatch => Self::Mismatch,
+            limit => Self::Limit(limit.to_string()),
+        }
+    }
+}

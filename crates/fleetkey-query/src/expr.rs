@@ -5,9 +5,10 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use fleetkey_tally::internal::Collation;
+
 use crate::functions::Aggregate;
 use crate::schema::Affinity;
-use crate::value::Collation;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Expr {

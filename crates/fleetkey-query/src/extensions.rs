@@ -2,13 +2,12 @@
 
 use std::f64::consts::PI;
 
+use fleetkey_tally::internal::{Number, State};
 use rusqlite::functions::{self, Context, FunctionFlags};
 use rusqlite::{Connection, Error};
 
-use crate::Value;
 use crate::functions::{Aggregate, STATISTICS};
-use crate::number::Number;
-use crate::state::{Measure, State};
+use crate::{Value, value};
 
 const FLAGS: FunctionFlags = FunctionFlags::SQLITE_UTF8
     .union(FunctionFlags::SQLITE_DETERMINISTIC)
@@ -87,7 +86,7 @@ impl Math {
 
     fn apply(self, context: &Context<'_>) -> rusqlite::Result<Value> {
         let argument =
-            |i| if i < context.len() { Number::strict(context.get_raw(i)) } else { Ok(None) };
+            |i| if i < context.len() { value::strict_number(context.get_raw(i)) } else { Ok(None) };
         let real = match (self, argument(0)?, argument(1)?) {
             (Self::Constant(constant), ..) => constant,
             (Self::Rounding(_), Some(Number::Integer(x)), _) => return Ok(Value::Integer(x)),
@@ -96,21 +95,22 @@ impl Math {
             (Self::Binary(f), Some(x), Some(y)) => f(x.real(), y.real()),
             _ => f64::NAN,
         };
-        Ok(Number::Real(real).into())
+        Ok(value::sqlite(Number::Real(real)))
     }
 }
 
 impl functions::Aggregate<State, Value> for Aggregate {
     fn init(&self, _: &mut Context<'_>) -> rusqlite::Result<State> {
-        Ok(State::new(Measure::of(*self)))
+        Ok(State::new(self.measure()))
     }
 
     fn step(&self, context: &mut Context<'_>, state: &mut State) -> rusqlite::Result<()> {
-        state.add(context.get_raw(0)).map(drop)
+        state.add(value::input(self.measure(), context.get_raw(0))?);
+        Ok(())
     }
 
     fn finalize(&self, _: &mut Context<'_>, state: Option<State>) -> rusqlite::Result<Value> {
-        let finished = state.map_or(Ok(Value::Null), |state| state.finish(*self));
+        let finished = state.map_or(Ok(Value::Null), |state| self.finish(&state));
         finished.map_err(|_| Error::UserFunctionError("the aggregate has no value".into()))
     }
 }

@@ -1,16 +1,15 @@
 //! From the last partial to the result: withhold small groups, then let SQLite do the rest.
 
+use fleetkey_tally::Partial;
+use fleetkey_tally::internal::{Collated, Group, Groups, KeyColumn, State};
 use rusqlite::{Connection, params_from_iter};
 
 use crate::expr::list;
-use crate::partial::{Group, Groups, KeyColumn};
 use crate::plan::Checked;
 use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
 use crate::schema::Affinity;
 use crate::split::Layout;
-use crate::state::State;
-use crate::value::Collated;
-use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Partial, Release, Table, Value};
+use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, Value, value};
 
 type Row<'a> = (&'a [Collated], &'a Group);
 
@@ -28,7 +27,8 @@ pub(crate) fn release(plan: &Checked, partial: &Partial, min_group: u64) -> Resu
     let kept: Vec<Row<'_>> =
         all.filter(|(_, group)| !protects || group.devices >= min_group).collect();
 
-    let &Partial { answers, devices, left_out, .. } = partial;
+    let (answers, devices, left_out) =
+        (partial.answers, partial.devices, LeftOut::of(partial.left_out));
     let outcome = if (kept.is_empty() || devices == 0) && left_out.total() > devices {
         Outcome::failed(&blame(plan, left_out, answers))
     } else if kept.is_empty() && protects {
@@ -61,8 +61,7 @@ pub(crate) fn rehearse(layout: &Layout) -> rusqlite::Result<()> {
 
 /// Without `GROUP BY`, SQL has one group even when there are no rows.
 fn no_rows(layout: &Layout) -> Groups {
-    let column = |collation| KeyColumn { collation, affinities: 0, spelling: None };
-    let keys = layout.keys.iter().map(|key| column(key.collation)).collect();
+    let keys = layout.keys.iter().map(|key| KeyColumn::new(key.collation)).collect();
     let mut groups = Groups::new(keys, layout.measures.clone());
     if layout.keys.is_empty() {
         let states = layout.measures.iter().copied().map(State::new).collect();
@@ -104,9 +103,10 @@ fn fill(db: &mut Connection, layout: &Layout, kept: &[Row<'_>]) -> Result<(), Fa
     let places = list(vec!["?"; layout.keys.len() + layout.aggregates.len()]);
     let mut insert = transaction.prepare(&format!("INSERT INTO merged VALUES ({places})"))?;
     for (key, group) in kept {
-        let mut row: Vec<Value> = key.iter().map(|part| part.value.clone()).collect();
+        let mut row: Vec<Value> =
+            key.iter().map(|part| value::sqlite(part.value.clone())).collect();
         for &(function, measure) in &layout.aggregates {
-            row.push(group.states.get(measure).ok_or(Fault::Sql)?.finish(function)?);
+            row.push(function.finish(group.states.get(measure).ok_or(Fault::Sql)?)?);
         }
         insert.execute(params_from_iter(row))?;
     }

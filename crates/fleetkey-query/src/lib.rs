@@ -26,6 +26,7 @@
 //! ```
 
 mod access;
+mod aggregate;
 mod answer;
 mod cbor;
 mod error;
@@ -33,14 +34,13 @@ mod expr;
 mod extensions;
 mod finish;
 mod functions;
-mod number;
 mod partial;
 mod plan;
+mod portable;
 mod release;
 mod sandbox;
 mod schema;
 mod split;
-mod state;
 mod syntax;
 mod value;
 
@@ -60,4 +60,4 @@ pub const MIN_ANSWER_BYTES: usize = 64;
 pub const MAX_SQL_BYTES: usize = 16 << 10;
 
 /// The longest encoding of a [`Partial`] or a [`Release`]: 4 MiB, less room for an envelope.
-pub const MAX_PARTIAL_BYTES: usize = (4 << 20) - (1 << 10);
+pub const MAX_PARTIAL_BYTES: usize = fleetkey_tally::MAX_PARTIAL_BYTES;

@@ -8,7 +8,7 @@ use rusqlite::Connection;
 use crate::expr::{Name, list};
 use crate::split::{self, Split};
 use crate::syntax::{self, Query};
-use crate::{Access, Error, Partial, Release, answer, extensions, finish, sandbox};
+use crate::{Access, Error, Partial, Release, answer, extensions, finish, portable, sandbox};
 
 /// An aggregate query, checked and split into its steps. Clones share one copy.
 #[derive(Clone)]
@@ -67,7 +67,13 @@ impl Plan {
         if self.check(access).is_err() {
             return Partial::dummy();
         }
-        answer::answer(&self.0, db, access, max_bytes)
+        Partial(answer::answer(&self.0, db, access, max_bytes))
+    }
+
+    /// The same scan for a device without SQLite, whose answers merge with those of
+    /// [`Self::answer`]. The error names what is beyond a portable plan.
+    pub fn portable(&self) -> Result<fleetkey_tally::Plan, Error> {
+        portable::compile(&self.0.query.table, &self.0.split)
     }
 
     /// The result of the query over the devices in `partial`. Groups with fewer than `min_group`
@@ -76,7 +82,7 @@ impl Plan {
     /// A query that fails, by an overflow say, is an [`Outcome`](crate::Outcome). The only error
     /// is [`Error::Mismatch`], for a partial that has another query's shape.
     pub fn release(&self, partial: &Partial, min_group: u32) -> Result<Release, Error> {
-        finish::release(&self.0, partial, min_group.into())
+        finish::release(&self.0, &partial.0, min_group.into())
     }
 }
 

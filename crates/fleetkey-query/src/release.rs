@@ -1,5 +1,7 @@
 //! What the querier gets.
 
+use fleetkey_tally::internal::Faults;
+
 use crate::{Error, Value, cbor};
 
 /// A longer reason is cut, so that a failure always fits in a message.
@@ -78,7 +80,7 @@ impl Release {
 
     /// Reads what [`to_bytes`](Self::to_bytes) wrote, with nothing after it.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        cbor::decode_release(bytes)
+        Ok(cbor::decode_release(bytes)?)
     }
 }
 
@@ -92,16 +94,16 @@ impl Outcome {
 impl LeftOut {
     /// How many devices were left out in all.
     pub fn total(&self) -> u64 {
-        [self.too_large, self.missing_column, self.over_budget, self.sql_error]
-            .into_iter()
-            .fold(0, u64::saturating_add)
+        self.faults().total()
     }
 
-    pub(crate) fn merge(&mut self, other: Self) {
-        self.too_large = self.too_large.saturating_add(other.too_large);
-        self.bytes_needed = self.bytes_needed.max(other.bytes_needed);
-        self.missing_column = self.missing_column.saturating_add(other.missing_column);
-        self.over_budget = self.over_budget.saturating_add(other.over_budget);
-        self.sql_error = self.sql_error.saturating_add(other.sql_error);
+    pub(crate) fn of(faults: Faults) -> Self {
+        let Faults { too_large, bytes_needed, missing_column, over_budget, sql_error } = faults;
+        Self { too_large, bytes_needed, missing_column, over_budget, sql_error }
+    }
+
+    pub(crate) fn faults(self) -> Faults {
+        let Self { too_large, bytes_needed, missing_column, over_budget, sql_error } = self;
+        Faults { too_large, bytes_needed, missing_column, over_budget, sql_error }
     }
 }

@@ -153,8 +153,9 @@ pub(crate) fn rows(
     let (mut rows, mut held) = (Vec::new(), 0);
     let mut cursor = statement.query([])?;
     while let Some(row) = cursor.next()? {
-        let row =
-            (0..width).map(|i| row.get_ref(i).map(value::owned)).collect::<Result<Vec<_>, _>>()?;
+        let row = (0..width)
+            .map(|i| row.get_ref(i).map(value::tallied).map(value::sqlite))
+            .collect::<Result<Vec<_>, _>>()?;
         held += size_of::<Vec<Value>>() + row.iter().map(value::weight).sum::<usize>();
         if held > max_bytes {
             return Ok(None);

@@ -7,15 +7,13 @@
 //! SELECT k0, a0 + 1 FROM merged WHERE a1 > 5 -- at release: one row for each group
 //! ```
 
+use fleetkey_tally::internal::{Collation, MAX_AGGREGATES, MAX_KEYS, Measure};
+
 use crate::Error;
 use crate::expr::{Call, Expr, Name, Op, list};
 use crate::functions::Aggregate;
-use crate::state::Measure;
 use crate::syntax::Query;
-use crate::value::Collation;
 
-pub(crate) const MAX_KEYS: usize = 32;
-pub(crate) const MAX_AGGREGATES: usize = 128;
 /// This limit and that on calls count an alias or a position as the expression that it stands for.
 const MAX_TERMS: usize = 20_000;
 /// A long literal or name counts as a further term for every so many bytes.
@@ -27,6 +25,10 @@ const MAX_CALLS: usize = 256;
 pub(crate) struct Split {
     /// The devices' statement.
     pub scan: String,
+    /// Its `WHERE`.
+    pub filter: Option<Expr>,
+    /// What it selects after the keys, one for each measure.
+    pub inputs: Vec<Expr>,
     /// The columns that it reads.
     pub columns: Vec<Name>,
     /// Names that were taken for aliases. In SQLite a column of that name would come first.
@@ -112,8 +114,8 @@ impl Splitter<'_> {
         let mut scan = format!("SELECT {} FROM main.{}", list(scanned()), query.table);
         scan.extend(filter.iter().map(|filter| format!(" WHERE {filter}")));
         let columns = names_in(scanned().chain(&filter));
-        let Self { aliases, compared, calls_math, layout, .. } = self;
-        Ok(Split { scan, columns, aliases, compared, calls_math, layout })
+        let Self { inputs, aliases, compared, calls_math, layout, .. } = self;
+        Ok(Split { scan, filter, inputs, columns, aliases, compared, calls_math, layout })
     }
 
     fn add_key(&mut self, term: &Expr) -> Result<(), Error> {
@@ -254,7 +256,7 @@ impl Splitter<'_> {
             Aggregate::Min => Measure::Min(self.collation_of(&call.argument)),
             Aggregate::Max => Measure::Max(self.collation_of(&call.argument)),
             _ if call.distinct => Measure::Distinct(self.collation_of(&call.argument)),
-            function => Measure::of(function),
+            function => function.measure(),
         };
         // Every aggregate skips nulls, so a filter only has to make them.
         let input = match &call.filter {

@@ -2,6 +2,7 @@
 //!
 //! The parser is a port of SQLite's own grammar, so precedence and keywords are SQLite's.
 
+use fleetkey_tally::internal::Collation;
 use sqlite3_parser::ast::{self, Distinctness, LikeOperator, Operator, UnaryOperator};
 use sqlite3_parser::lexer::Scanner;
 use sqlite3_parser::lexer::sql::{Parser, TokenType, Tokenizer};
@@ -9,7 +10,6 @@ use sqlite3_parser::{Bump, FallibleIterator};
 
 use crate::expr::{Call, Expr, Name, Op};
 use crate::schema::Affinity;
-use crate::value::Collation;
 use crate::{Error, MAX_SQL_BYTES, functions};
 
 /// How deep expressions may nest. Every walk of the tree recurses, so this bounds the stack.

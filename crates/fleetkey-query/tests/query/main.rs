@@ -5,6 +5,7 @@ mod differential;
 mod format;
 mod generate;
 mod oracle;
+mod portable;
 mod refusals;
 mod results;
 mod sandbox;

@@ -1,19 +1,16 @@
 //! Sums and variances that merge without losing accuracy.
 
-use std::cell::OnceCell;
-
-use rusqlite::Connection;
-use rusqlite::types::{Value, ValueRef};
+use crate::value::Value;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Number {
+pub enum Number {
     Integer(i64),
     Real(f64),
 }
 
 /// Integers are summed exactly, and apart from the reals.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Sum {
+pub struct Sum {
     pub count: u64,
     /// Wide enough for 2^64 terms.
     pub integers: i128,
@@ -23,7 +20,7 @@ pub(crate) struct Sum {
 
 /// A sum of reals, and the rounding error that it has gathered (Neumaier's method).
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Compensated {
+pub struct Compensated {
     pub sum: f64,
     pub error: f64,
 }
@@ -32,7 +29,7 @@ pub(crate) struct Compensated {
 /// and LeVeque. The mean is held as an offset from one of the numbers, so that a small spread
 /// around a large value, such as a timestamp's, keeps its digits.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Moments {
+pub struct Moments {
     pub count: u64,
     pub origin: f64,
     pub offset: f64,
@@ -40,37 +37,19 @@ pub(crate) struct Moments {
 }
 
 impl Number {
-    /// A value as `SUM` reads it: text counts for its numeric prefix, or zero.
-    pub fn lenient(value: ValueRef<'_>) -> rusqlite::Result<Option<Self>> {
-        Self::read(value, "SELECT sum(?1)")
-    }
-
-    /// A value as the mathematical functions read it: text must be a number and nothing else.
-    pub fn strict(value: ValueRef<'_>) -> rusqlite::Result<Option<Self>> {
-        Self::read(value, "SELECT sum(?1) WHERE ?1 = CAST(?1 AS NUMERIC)")
-    }
-
-    /// Leaves text and blobs to SQLite, whose reading of numbers has many corners.
-    fn read(value: ValueRef<'_>, conversion: &str) -> rusqlite::Result<Option<Self>> {
-        thread_local!(static CONVERTER: OnceCell<Connection> = const { OnceCell::new() });
+    pub fn of(value: &Value) -> Option<Self> {
         match value {
-            ValueRef::Text(_) | ValueRef::Blob(_) => CONVERTER.with(|converter| {
-                let db = match converter.get() {
-                    Some(db) => db,
-                    None => Connection::open_in_memory().map(|db| converter.get_or_init(|| db))?,
-                };
-                let mut statement = db.prepare_cached(conversion)?;
-                statement.query_row([value], |row| row.get_ref(0).map(Self::exact))
-            }),
-            _ => Ok(Self::exact(value)),
+            Value::Integer(integer) => Some(Self::Integer(*integer)),
+            Value::Real(real) => Some(Self::Real(*real)),
+            _ => None,
         }
     }
 
-    pub fn exact(value: ValueRef<'_>) -> Option<Self> {
-        match value {
-            ValueRef::Integer(integer) => Some(Self::Integer(integer)),
-            ValueRef::Real(real) => Some(Self::Real(real)),
-            _ => None,
+    /// As `CAST` has it: a real loses its fraction, and stops at the ends of the range.
+    pub fn integer(self) -> i64 {
+        match self {
+            Self::Integer(integer) => integer,
+            Self::Real(real) => real as i64,
         }
     }
 

@@ -1,7 +1,11 @@
 //! The encoding of a [`Release`].
 
-use super::{Reader, WRONG_LENGTH, decode, encode, require, write_left_out, write_value};
-use crate::{Error, MAX_PARTIAL_BYTES, Outcome, Release, Table};
+use fleetkey_tally::Error;
+use fleetkey_tally::internal::{
+    Reader, WRONG_LENGTH, decode, encode, require, write_faults, write_value,
+};
+
+use crate::{LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, value};
 
 const TABLE: u64 = 0;
 const TOO_FEW: u64 = 1;
@@ -12,14 +16,14 @@ const MAX_COLUMNS: usize = 2000;
 
 pub(crate) fn encode_release(release: &Release) -> Vec<u8> {
     encode(3, |w| {
-        write_left_out(w.u64(release.answers)?, &release.left_out)?;
+        write_faults(w.u64(release.answers)?, release.left_out.faults())?;
         match &release.outcome {
             Outcome::Table { table, devices, withheld } => {
                 w.array(5)?.u64(TABLE)?.u64(*devices)?.u64(*withheld)?.encode(&table.columns)?;
                 w.array(table.rows.len() as u64)?;
                 table.rows.iter().try_for_each(|row| {
                     w.array(row.len() as u64)?;
-                    row.iter().try_for_each(|value| write_value(w, value))
+                    row.iter().try_for_each(|cell| write_value(w, &value::tallied(cell.into())))
                 })
             }
             Outcome::TooFew => w.array(1)?.u64(TOO_FEW)?.ok(),
@@ -31,7 +35,7 @@ pub(crate) fn encode_release(release: &Release) -> Vec<u8> {
 pub(crate) fn decode_release(bytes: &[u8]) -> Result<Release, Error> {
     decode(bytes, |r, fields| {
         require(fields == 3, WRONG_LENGTH)?;
-        let (answers, left_out) = (r.u64()?, r.left_out()?);
+        let (answers, left_out) = (r.u64()?, LeftOut::of(r.faults()?));
         let outcome = match (r.array()?, r.u64()?) {
             (5, TABLE) => {
                 Outcome::Table { devices: r.u64()?, withheld: r.u64()?, table: read_table(r)? }
@@ -48,7 +52,7 @@ fn read_table(r: &mut Reader<'_>) -> Result<Table, Error> {
     let columns = r.list(MAX_COLUMNS, Reader::text)?;
     let rows = r.list(MAX_PARTIAL_BYTES, |r| {
         r.array_of(columns.len())?;
-        columns.iter().map(|_| r.value()).collect()
+        columns.iter().map(|_| r.value().map(value::sqlite)).collect()
     })?;
     Ok(Table { columns, rows })
 }

@@ -1,20 +1,23 @@
-//! The encodings that `partial.cddl` describes.
+//! The encodings that `partial.cddl` and `plan.cddl` describe.
 //!
 //! Equal contents give equal bytes: lengths are definite, integers take their shortest form,
 //! every real takes 64 bits, and groups and sets are in order. No length that is read is trusted
 //! for an allocation.
 
 mod partial;
-mod release;
+mod plan;
 
-use std::convert::Infallible;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::convert::Infallible;
 
 use minicbor::data::Type;
 use minicbor::{Decoder, Encoder};
 
 pub(crate) use self::partial::{decode_partial, encode_partial};
-pub(crate) use self::release::{decode_release, encode_release};
-use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Value};
+pub(crate) use self::plan::{decode_plan, encode_plan};
+use crate::partial::Faults;
+use crate::{Error, MAX_PARTIAL_BYTES, Value};
 
 const VERSION: u64 = 1;
 
@@ -22,7 +25,7 @@ type Writer = Encoder<Vec<u8>>;
 type Written = Result<(), minicbor::encode::Error<Infallible>>;
 
 /// Writes an array of the version and `fields` more items.
-fn encode(fields: u64, write: impl FnOnce(&mut Writer) -> Written) -> Vec<u8> {
+pub fn encode(fields: u64, write: impl FnOnce(&mut Writer) -> Written) -> Vec<u8> {
     let mut writer = Encoder::new(Vec::with_capacity(64));
     // Writing to a vector cannot fail.
     let _ = writer.array(fields + 1).and_then(|w| w.u64(VERSION)).and_then(write);
@@ -30,7 +33,7 @@ fn encode(fields: u64, write: impl FnOnce(&mut Writer) -> Written) -> Vec<u8> {
 }
 
 /// Reads a versioned array. `read` is told how many items follow the version.
-fn decode<T>(
+pub fn decode<T>(
     bytes: &[u8],
     read: impl FnOnce(&mut Reader<'_>, u64) -> Result<T, Error>,
 ) -> Result<T, Error> {
@@ -46,13 +49,13 @@ fn decode<T>(
     Ok(decoded)
 }
 
-fn write_left_out(w: &mut Writer, left_out: &LeftOut) -> Written {
-    let LeftOut { too_large, bytes_needed, missing_column, over_budget, sql_error } = *left_out;
+pub fn write_faults(w: &mut Writer, faults: Faults) -> Written {
+    let Faults { too_large, bytes_needed, missing_column, over_budget, sql_error } = faults;
     w.array(5)?.u64(too_large)?.u64(bytes_needed)?;
     w.u64(missing_column)?.u64(over_budget)?.u64(sql_error)?.ok()
 }
 
-fn write_value(w: &mut Writer, value: &Value) -> Written {
+pub fn write_value(w: &mut Writer, value: &Value) -> Written {
     match value {
         Value::Null => w.null()?.ok(),
         Value::Integer(integer) => w.i64(*integer)?.ok(),
@@ -69,12 +72,12 @@ fn write_real(w: &mut Writer, real: f64) -> Written {
 }
 
 /// A decoder whose errors quote nothing of the input.
-struct Reader<'a>(Decoder<'a>);
+pub struct Reader<'a>(Decoder<'a>);
 
 impl Reader<'_> {
-    fn left_out(&mut self) -> Result<LeftOut, Error> {
+    pub fn faults(&mut self) -> Result<Faults, Error> {
         self.array_of(5)?;
-        Ok(LeftOut {
+        Ok(Faults {
             too_large: self.u64()?,
             bytes_needed: self.u64()?,
             missing_column: self.u64()?,
@@ -83,7 +86,7 @@ impl Reader<'_> {
         })
     }
 
-    fn value(&mut self) -> Result<Value, Error> {
+    pub fn value(&mut self) -> Result<Value, Error> {
         Ok(match self.0.datatype().map_err(malformed)? {
             Type::Null => self.0.null().map(|()| Value::Null).map_err(malformed)?,
             Type::String => Value::Text(self.text()?),
@@ -98,7 +101,7 @@ impl Reader<'_> {
     }
 
     /// An array of at most `limit` items.
-    fn list<T>(
+    pub fn list<T>(
         &mut self,
         limit: usize,
         mut item: impl FnMut(&mut Self) -> Result<T, Error>,
@@ -108,15 +111,15 @@ impl Reader<'_> {
         (0..length).map(|_| item(self)).collect()
     }
 
-    fn array_of(&mut self, length: usize) -> Result<(), Error> {
+    pub fn array_of(&mut self, length: usize) -> Result<(), Error> {
         require(self.array()? == length as u64, WRONG_LENGTH)
     }
 
-    fn array(&mut self) -> Result<u64, Error> {
+    pub fn array(&mut self) -> Result<u64, Error> {
         self.0.array().map_err(malformed)?.ok_or(Error::Malformed("an array has no length"))
     }
 
-    fn u64(&mut self) -> Result<u64, Error> {
+    pub fn u64(&mut self) -> Result<u64, Error> {
         self.0.u64().map_err(malformed)
     }
 
@@ -124,14 +127,14 @@ impl Reader<'_> {
         self.0.f64().map_err(malformed)
     }
 
-    fn text(&mut self) -> Result<String, Error> {
-        self.0.str().map(str::to_owned).map_err(malformed)
+    pub fn text(&mut self) -> Result<String, Error> {
+        self.0.str().map(String::from).map_err(malformed)
     }
 }
 
-const WRONG_LENGTH: &str = "an array has the wrong length";
+pub const WRONG_LENGTH: &str = "an array has the wrong length";
 
-fn require(holds: bool, otherwise: &'static str) -> Result<(), Error> {
+pub fn require(holds: bool, otherwise: &'static str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::Malformed(otherwise)) }
 }
 

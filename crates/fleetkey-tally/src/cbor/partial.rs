@@ -1,22 +1,22 @@
 //! The encoding of a [`Partial`].
 
-use std::collections::BTreeMap;
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
 use minicbor::data::Type;
 
 use super::{
-    Reader, WRONG_LENGTH, Writer, Written, decode, encode, malformed, require, write_left_out,
+    Reader, WRONG_LENGTH, Writer, Written, decode, encode, malformed, require, write_faults,
     write_real, write_value,
 };
 use crate::number::{Compensated, Moments, Sum};
-use crate::partial::{Group, Groups, KeyColumn};
-use crate::split::{MAX_AGGREGATES, MAX_KEYS};
+use crate::partial::{Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
 use crate::state::{Measure, State};
 use crate::value::{Collated, Collation};
 use crate::{Error, Partial, Value};
 
 /// A measure's code is its index here.
-const MEASURES: [Measure; 13] = {
+pub(super) const MEASURES: [Measure; 13] = {
     use Collation::{Binary, NoCase, RTrim};
     use Measure::{Count, Distinct, Histogram, Max, Min, Moments, Sum};
     [
@@ -38,7 +38,7 @@ const MEASURES: [Measure; 13] = {
 
 pub(crate) fn encode_partial(partial: &Partial) -> Vec<u8> {
     encode(if partial.groups.is_some() { 6 } else { 2 }, |w| {
-        write_left_out(w.u64(partial.answers)?, &partial.left_out)?;
+        write_faults(w.u64(partial.answers)?, partial.left_out)?;
         partial.groups.iter().try_for_each(|groups| write_groups(w.u64(partial.devices)?, groups))
     })
 }
@@ -46,8 +46,7 @@ pub(crate) fn encode_partial(partial: &Partial) -> Vec<u8> {
 pub(crate) fn decode_partial(bytes: &[u8]) -> Result<Partial, Error> {
     decode(bytes, |r, fields| {
         require(fields == 2 || fields == 6, WRONG_LENGTH)?;
-        let mut partial =
-            Partial { answers: r.u64()?, left_out: r.left_out()?, ..Partial::empty() };
+        let mut partial = Partial { answers: r.u64()?, left_out: r.faults()?, ..Partial::empty() };
         if fields == 6 {
             partial.devices = r.u64()?;
             partial.groups = Some(read_groups(r, partial.devices)?);
@@ -65,7 +64,7 @@ fn write_groups(w: &mut Writer, groups: &Groups) -> Written {
     }
     w.array(groups.measures.len() as u64)?;
     for measure in &groups.measures {
-        w.u64(MEASURES.iter().take_while(|known| *known != measure).count() as u64)?;
+        write_code(w, &MEASURES, measure)?;
     }
     w.array(groups.by_key.len() as u64)?;
     for (key, group) in &groups.by_key {
@@ -211,7 +210,14 @@ fn read_sorted<K: Ord, V>(
     Ok(map)
 }
 
-fn read_code<T: Copy>(r: &mut Reader<'_>, known: &[T]) -> Result<T, Error> {
+pub(super) fn write_code<T: PartialEq>(w: &mut Writer, known: &[T], item: &T) -> Written {
+    w.u64(known.iter().take_while(|other| *other != item).count() as u64)?.ok()
+}
+
+pub(super) fn read_code<T: Clone>(r: &mut Reader<'_>, known: &[T]) -> Result<T, Error> {
     let code = r.0.u8().map_err(malformed)?;
-    known.get(usize::from(code)).copied().ok_or(Error::Malformed("an unknown measure or collation"))
+    known
+        .get(usize::from(code))
+        .cloned()
+        .ok_or(Error::Malformed("an unknown measure, collation or step"))
 }

@@ -1,0 +1,37 @@
+//! Aggregates that merge, and plans that compute them without SQLite.
+//!
+//! A querier compiles its SQL to a [`Plan`] with `fleetkey-query`. A device that has only rows
+//! [answers](Plan::answer) it with the [`Partial`] that a device with SQLite would give, or counts
+//! itself as left out. This crate is `no_std`, and knows no keys and no network.
+#![no_std]
+#![allow(missing_docs, reason = "the lint cannot tell that `internal` hides what it re-exports")]
+
+extern crate alloc;
+
+mod cbor;
+mod error;
+mod number;
+mod partial;
+mod plan;
+mod state;
+mod value;
+
+pub use error::Error;
+pub use partial::Partial;
+pub use plan::{MAX_PLAN_BYTES, Plan, Room};
+pub use value::Value;
+
+/// The longest encoding of a [`Partial`]: 4 MiB, less room for an envelope.
+pub const MAX_PARTIAL_BYTES: usize = (4 << 20) - (1 << 10);
+
+/// What `fleetkey-query` builds on. It is no part of the stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cbor::{Reader, WRONG_LENGTH, decode, encode, require};
+    pub use crate::cbor::{write_faults, write_value};
+    pub use crate::number::{Number, Sum};
+    pub use crate::partial::{Faults, Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
+    pub use crate::plan::{Comparison, Draft, Operator, Rounding, Step, TimeFormat};
+    pub use crate::state::{Measure, State};
+    pub use crate::value::{Collated, Collation};
+}

@@ -1,0 +1,189 @@
+//! A query's part on one device, as data.
+
+mod arithmetic;
+mod machine;
+mod round;
+mod time;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::fmt;
+
+pub use self::arithmetic::Operator;
+pub use self::machine::{Comparison, Step};
+pub use self::round::Rounding;
+pub use self::time::TimeFormat;
+
+use self::machine::{Machine, Unable};
+use crate::partial::{Faults, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
+use crate::state::Measure;
+use crate::value::{Collation, Value};
+use crate::{Error, Partial, cbor};
+
+/// The longest encoding of a [`Plan`].
+pub const MAX_PLAN_BYTES: usize = 4096;
+/// The most names of either kind in a plan.
+pub(crate) const MAX_COLUMNS: usize = 64;
+/// The most steps in all of a plan's programs. None loops, so this bounds the work for a row.
+pub(crate) const MAX_STEPS: usize = 512;
+
+/// The columns to read, a filter, group keys and measures, within limits that a chip can meet.
+#[derive(Clone, PartialEq)]
+pub struct Plan(Draft);
+
+/// A plan that has not been checked.
+#[derive(Clone, PartialEq)]
+pub struct Draft {
+    pub table: String,
+    /// What [`Step::Column`] counts in, as the query spells them.
+    pub columns: Vec<String>,
+    /// Names that the query took for something else. In SQL a column of that name would come first.
+    pub shadowed: Vec<String>,
+    pub filter: Option<Vec<Step>>,
+    pub keys: Vec<Vec<Step>>,
+    pub measures: Vec<(Measure, Vec<Step>)>,
+}
+
+/// What a device can spare for one answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Room {
+    /// The longest encoding, which the query sets.
+    pub answer_bytes: usize,
+    /// About how much memory the groups may take.
+    pub memory_bytes: usize,
+}
+
+impl Room {
+    /// Room for an answer of `answer_bytes`, made in `memory_bytes`.
+    pub fn new(answer_bytes: usize, memory_bytes: usize) -> Self {
+        Self { answer_bytes, memory_bytes }
+    }
+}
+
+impl Draft {
+    /// The most steps in a plan, for a compiler that would stop early.
+    pub const MAX_STEPS: usize = MAX_STEPS;
+
+    /// The only way to a [`Plan`], so that running one needs no further check.
+    pub fn check(self) -> Result<Plan, Error> {
+        let inputs = self.measures.iter().map(|(_, input)| input);
+        let programs = self.filter.iter().chain(&self.keys).chain(inputs);
+        within(self.columns.len().max(self.shadowed.len()), MAX_COLUMNS, "columns or aliases")?;
+        within(self.keys.len(), MAX_KEYS, "group keys")?;
+        within(self.measures.len(), MAX_AGGREGATES, "measures")?;
+        within(programs.clone().map(Vec::len).sum(), MAX_STEPS, "steps")?;
+        programs.clone().try_for_each(|program| machine::check(program, self.columns.len()))?;
+        within(cbor::encode_plan(&self).len(), MAX_PLAN_BYTES, "bytes")?;
+        Ok(Plan(self))
+    }
+}
+
+impl Plan {
+    /// The table that the plan reads on each device.
+    pub fn table(&self) -> &str {
+        &self.0.table
+    }
+
+    /// One device's answer, from the `rows` of [that table](Self::table), which has `columns`.
+    /// A value that a short row lacks is null.
+    ///
+    /// `granted` says whether the querier may read a column, or for `None` count the rows. Without
+    /// a grant for all that the plan reads, the answer is a [dummy](Partial::dummy) and no row is
+    /// looked at. A row on which the plan cannot be sure of SQLite's result leaves the device out,
+    /// and so does a want of `room`.
+    pub fn answer<R: AsRef<[Value]>>(
+        &self,
+        columns: &[&str],
+        rows: impl IntoIterator<Item = R>,
+        granted: impl Fn(Option<&str>) -> bool,
+        room: Room,
+    ) -> Partial {
+        let position = |name: &String| columns.iter().position(|c| c.eq_ignore_ascii_case(name));
+        let mut shadowing = self.0.shadowed.iter().filter(|name| position(name).is_some());
+        // Checked first, so that a fault is no news of a column to a querier without a grant.
+        let mut named = self.0.columns.iter().chain(shadowing.clone());
+        if !granted(None) || !named.all(|name| granted(Some(name))) {
+            return Partial::dummy();
+        }
+        if shadowing.next().is_some() {
+            return Partial::of_fault(Faults::SQL_ERROR);
+        }
+        let Some(places) = self.0.columns.iter().map(position).collect::<Option<Vec<_>>>() else {
+            return Partial::of_fault(Faults::MISSING_COLUMN);
+        };
+
+        let keys = self.0.keys.iter().map(|key| self.describe(key, columns)).collect();
+        let measures = self.0.measures.iter().map(|(measure, _)| *measure).collect();
+        let (mut groups, mut machine) = (Groups::new(keys, measures), Machine::new(places));
+        let mut held = 0;
+        for row in rows {
+            match self.add(&mut machine, row.as_ref(), &mut groups) {
+                Ok(added) => held += added,
+                Err(Unable) => return Partial::of_fault(Faults::SQL_ERROR),
+            }
+            if held > room.memory_bytes {
+                return Partial::of_fault(Faults::OVER_BUDGET);
+            }
+        }
+        Partial::of_device(groups, room.answer_bytes)
+    }
+
+    /// The encoding that `plan.cddl` describes. It is at most [`MAX_PLAN_BYTES`] long.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        cbor::encode_plan(&self.0)
+    }
+
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, with nothing after it.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
+        within(bytes.len(), MAX_PLAN_BYTES, "bytes")?;
+        cbor::decode_plan(bytes)?.check()
+    }
+
+    /// Returns about how much memory the row took.
+    fn add(
+        &self,
+        machine: &mut Machine,
+        row: &[Value],
+        groups: &mut Groups,
+    ) -> Result<usize, Unable> {
+        if let Some(filter) = &self.0.filter
+            && machine::truth(&machine.run(filter, row)?)? != Some(true)
+        {
+            return Ok(0);
+        }
+        let key = self.0.keys.iter().map(|key| machine.run(key, row));
+        let (group, mut added) = groups.entry(key.collect::<Result<_, _>>()?);
+        for ((measure, input), state) in self.0.measures.iter().zip(&mut group.states) {
+            let mut input = machine.run(input, row)?;
+            if measure.takes_numbers() {
+                input = arithmetic::number(&input)?.map_or(Value::Null, Value::from);
+            }
+            added += state.add(input);
+        }
+        Ok(added)
+    }
+
+    /// Rows declare no types, so the affinity of a key is left to devices that have one.
+    fn describe(&self, key: &[Step], declared: &[&str]) -> KeyColumn {
+        let mut column = KeyColumn::new(Collation::Binary);
+        if let [Step::Column(index)] = key
+            && let Some(written) = self.0.columns.get(usize::from(*index))
+        {
+            let declared = declared.iter().find(|name| name.eq_ignore_ascii_case(written));
+            column.spelling = declared.filter(|name| *name != written).map(|name| (*name).into());
+        }
+        column
+    }
+}
+
+/// Shows nothing of the query, which the relay must not learn from a log.
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Plan").finish_non_exhaustive()
+    }
+}
+
+fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {
+    if count <= limit { Ok(()) } else { Err(Error::Limit { what, limit }) }
+}
