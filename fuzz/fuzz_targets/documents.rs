@@ -35,6 +35,14 @@ const DECODERS: &[fn(&Scene, &[u8])] = &[
             .map(|p| accepted(Query::verify(&s.w.trust, &p, TODAY)));
     },
     |s, bytes| _ = read::<Batch>(bytes).map(|batch| s.open_batch(&batch.parcels)),
+    |_, bytes| {
+        let text = String::from_utf8_lossy(bytes);
+        if let Ok(held) = text.parse::<Holdings>() {
+            assert_eq!(held.to_string().parse(), Ok(held));
+        }
+        read::<Vec<Answer>>(bytes);
+        read::<Vec<Option<Receipt>>>(bytes);
+    },
     Scene::application,
     Scene::broadcast,
     Scene::delivery,

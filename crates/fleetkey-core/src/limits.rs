@@ -32,3 +32,9 @@ pub const BATCH_PARCELS: usize = 1024;
 pub const PAGE_ENTRIES: usize = 1000;
 /// Entries in each list of a board.
 pub const BOARD_NOTICES: usize = 4096;
+/// Headers and queries that a device can name as held when it asks for its board.
+pub const HELD_MARKS: usize = 256;
+/// Answers in one upload.
+pub const ANSWERS_TOGETHER: usize = 64;
+/// Bytes in all the answers of one upload.
+pub const ANSWERS_BYTES: usize = MAX_ANSWER_BYTES;

@@ -8,7 +8,10 @@ use rusqlite::Connection;
 use crate::expr::{Name, list};
 use crate::split::{self, Split};
 use crate::syntax::{self, Query};
-use crate::{Access, Error, Partial, Release, answer, extensions, finish, portable, sandbox};
+use crate::{
+    Access, Error, MIN_ANSWER_BYTES, Partial, Release, answer, extensions, finish, portable,
+    sandbox,
+};
 
 /// An aggregate query, checked and split into its steps. Clones share one copy.
 #[derive(Clone)]
@@ -61,13 +64,21 @@ impl Plan {
     /// No such table, no matching row and no grant all give a [dummy](Partial::dummy). A fault
     /// gives a partial that only counts it in [`LeftOut`](crate::LeftOut), and so does an answer
     /// whose encoding would exceed `max_bytes`. These fit in
-    /// [`MIN_ANSWER_BYTES`](crate::MIN_ANSWER_BYTES).
+    /// [`MIN_ANSWER_BYTES`].
     pub fn answer(&self, db: &Connection, access: &Access, max_bytes: usize) -> Partial {
         // Checked first, so that a missing column is no news to a querier without a grant.
         if self.check(access).is_err() {
             return Partial::dummy();
         }
         Partial(answer::answer(&self.0, db, access, max_bytes))
+    }
+
+    /// The longest that an answer can be, whatever the rows. There is no such bound for a query
+    /// with `GROUP BY`, `MIN`, `MAX`, `MEDIAN` or `DISTINCT`.
+    pub fn longest_answer(&self) -> Option<usize> {
+        let layout = &self.0.split.layout;
+        let longest = fleetkey_tally::Partial::longest_ungrouped(&layout.measures);
+        longest.filter(|_| layout.keys.is_empty()).map(|bytes| bytes.max(MIN_ANSWER_BYTES))
     }
 
     /// The same scan for a device without SQLite, whose answers merge with those of

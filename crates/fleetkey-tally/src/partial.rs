@@ -106,6 +106,15 @@ impl Partial {
         cbor::decode_partial(bytes)
     }
 
+    /// The longest that one device's answer can be without group keys, if these measures bound it.
+    #[doc(hidden)]
+    pub fn longest_ungrouped(measures: &[Measure]) -> Option<usize> {
+        let mut groups = Groups::new(Vec::new(), measures.into());
+        groups.entry(Vec::new()).0.states =
+            measures.iter().copied().map(State::longest).collect::<Option<_>>()?;
+        Some(Self::of_device(groups, usize::MAX).to_bytes().len())
+    }
+
     /// The answer of a device that has `groups`, if its encoding fits in `max_bytes`.
     #[doc(hidden)]
     pub fn of_device(groups: Groups, max_bytes: usize) -> Self {

@@ -3,7 +3,7 @@
 use alloc::collections::BTreeMap;
 use core::cmp::Ordering;
 
-use crate::number::{Moments, Number, Sum};
+use crate::number::{Compensated, Moments, Number, Sum};
 use crate::value::{self, Collated, Collation, Spelled, Value};
 
 /// What is kept about an aggregate's inputs.
@@ -58,6 +58,17 @@ impl State {
             Measure::Min(collation) => extreme(collation, Ordering::Less),
             Measure::Max(collation) => extreme(collation, Ordering::Greater),
             Measure::Distinct(collation) => Self::Distinct(BTreeMap::new(), collation),
+        }
+    }
+
+    /// A state with the longest encoding, for a measure that has one.
+    pub(crate) fn longest(measure: Measure) -> Option<Self> {
+        let (count, reals) = (u64::MAX, Some(Compensated { sum: 1.0, error: 1.0 }));
+        match measure {
+            Measure::Count => Some(Self::Count(count)),
+            Measure::Sum => Some(Self::Sum(Sum { count, integers: i128::MAX, reals })),
+            Measure::Moments => Some(Self::Moments(Moments { count, ..Moments::default() })),
+            Measure::Histogram | Measure::Min(_) | Measure::Max(_) | Measure::Distinct(_) => None,
         }
     }
 

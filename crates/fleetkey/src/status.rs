@@ -126,7 +126,7 @@ pub struct Ending {
 impl FleetStatus {
     /// Asks `relay` about `fleet`. It needs no secret, and counts as nobody's visit.
     pub fn fetch(fleet: &Fleet, relay: &Relay, clock: &Clock) -> Result<Self> {
-        let (board, now) = (relay.board(KeyId::default(), 0)?, clock.now());
+        let (board, now) = (relay.board(KeyId::default())?, clock.now());
         if board.fleet != fleet.id() {
             return Err(Protocol::WrongFleet { what: "relay" }.into());
         }

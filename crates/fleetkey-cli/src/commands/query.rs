@@ -88,11 +88,22 @@ pub struct Which {
 #[derive(clap::Args)]
 pub struct AnswerSize {
     /// The size to which every answer is padded; raise it if devices have many groups or values
+    /// [default: 4096, or less if no answer can be that long]
     #[arg(
-        long, value_name = "BYTES", default_value_t = QueryOptions::default().answer_size,
+        long, value_name = "BYTES",
         value_parser = clap::value_parser!(u32).range(limits::MIN_ANSWER_BYTES as i64..=limits::MAX_ANSWER_BYTES as i64),
     )]
-    pub answer_size: u32,
+    answer_size: Option<u32>,
+}
+
+impl AnswerSize {
+    pub fn options(&self) -> QueryOptions {
+        let mut options = QueryOptions::default();
+        if let Some(size) = self.answer_size {
+            (options.answer_size, options.pad_fully) = (size, true);
+        }
+        options
+    }
 }
 
 pub fn run(command: Command, context: &Context) -> Result<ExitCode> {
@@ -303,9 +314,8 @@ fn progress(state: &QueryState) -> (&'static str, u64, String) {
 
 impl Question {
     fn options(&self) -> QueryOptions {
-        let mut options = QueryOptions::default();
-        (options.size, options.deadline, options.answer_size) =
-            (self.size, self.deadline, self.answer.answer_size);
+        let mut options = self.answer.options();
+        (options.size, options.deadline) = (self.size, self.deadline);
         options
     }
 }

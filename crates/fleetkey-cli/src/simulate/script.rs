@@ -5,7 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
-use fleetkey::querier::{ExchangeOptions, Phase, QueryOptions, QueryState};
+use fleetkey::querier::{ExchangeOptions, Phase, QueryState};
 use fleetkey::storage::InMemory;
 use fleetkey::{
     Device, ExchangeId, Fingerprint, Home, Kind, Mode, Querier, QueryId, Relay, Release,
@@ -54,8 +54,8 @@ pub fn play(
         .collect::<Result<Vec<_>>>()?;
     let (late, leader) = agree(&mut crowd, &mut targets, querier, relay, classes.len())?;
 
-    let mut options = QueryOptions::default();
-    (options.size, options.answer_size) = (Some(devices.into()), args.question.answer.answer_size);
+    let mut options = args.question.answer.options();
+    options.size = Some(devices.into());
     // The keys must outlast both the collection and the merge.
     options.deadline = LIFETIME / 3;
     let query =

@@ -197,3 +197,14 @@ fn mismatched_partials_change_nothing() {
         assert_eq!(ours.to_bytes(), before);
     }
 }
+
+#[test]
+fn the_longest_answer_holds_the_widest_sums() {
+    let rows = "(9223372036854775807), (9223372036854775807), (1e300), (0.1), (3)";
+    let plan = fleetkey_query::Plan::parse("SELECT SUM(x), AVG(-x), STDDEV(x), COUNT(x) FROM r");
+    let (plan, db) = (plan.unwrap(), &crate::fleet("x", &[rows])[0]);
+    let longest = plan.longest_answer().unwrap();
+    let answer = plan.answer(db, &crate::grant("r", None), longest);
+    // Only the four counts could be longer, by eight bytes each.
+    assert_eq!(answer.to_bytes().len() + 4 * 8, longest);
+}

@@ -6,6 +6,7 @@ use fleetkey_core::KeyId;
 use tokio::time::{sleep, timeout};
 
 use super::call::{Call, invalid};
+use super::enclosures::enclose;
 use super::reply::{self, Reply};
 use crate::problem::Result;
 use crate::relay::Relay;
@@ -18,6 +19,7 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     let party: KeyId = call.query("party")?.ok_or_else(|| invalid("party"))?;
     let (after, wait) = (call.query::<u64>("after")?, call.wait()?);
     let (version, page) = (call.version()?, call.query("page")?.unwrap_or(0));
+    let held = call.query("has")?;
     let relay = call.into_relay();
     relay.refresh().await?;
     if relay.mirror.view().serial(&party).is_some() {
@@ -26,7 +28,11 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     if let Some(cursor) = after {
         wait_until(relay, wait, || relay.mirror.board(&party, page).cursor != cursor).await?;
     }
-    reply::cbor(relay, &relay.mirror.board(&party, page))
+    let board = relay.mirror.board(&party, page);
+    match held {
+        Some(held) => reply::cbor(relay, &enclose(relay, party, held, board).await?),
+        None => reply::cbor(relay, &board),
+    }
 }
 
 /// Returns when the view meets `wanted`, when `wait` is over, or when the relay stops.

@@ -128,23 +128,31 @@ async fn check_header(
 }
 
 async fn deliver(call: Call<'_>, class: Option<KeyId>) -> Result<Reply> {
-    let ((id, number), relay) = (place(&call)?, call.relay);
-    let entry = match relay.mirror.slots.get(&(id, number, class)) {
-        Ok(entry) => entry,
-        Err(miss) => {
-            relay.metrics.cache_misses.fetch_add(1, Relaxed);
-            let stored = relay.readers.read(move |sql| epochs::delivery(sql, id, number, class));
-            let (digest, delivery) = stored.await?;
-            let entry = Cached {
-                etag: HeaderValue::try_from(format!("\"{digest}\"")).map_err(Problem::fault)?,
-                body: delivery.to_cbor().into_boxed_slice().into(),
-            };
-            relay.mirror.slots.fill(miss, (id, number, class), entry.clone());
-            entry
-        }
-    };
+    let (id, number) = place(&call)?;
+    let entry = delivery(call.relay, id, number, class).await?;
     let client_has_it = call.has(&entry.etag);
     Ok(reply::immutable(entry, client_has_it))
+}
+
+pub async fn delivery(
+    relay: &Relay,
+    id: ExchangeId,
+    number: u32,
+    class: Option<KeyId>,
+) -> Result<Cached> {
+    let miss = match relay.mirror.slots.get(&(id, number, class)) {
+        Ok(entry) => return Ok(entry),
+        Err(miss) => miss,
+    };
+    relay.metrics.cache_misses.fetch_add(1, Relaxed);
+    let stored = relay.readers.read(move |sql| epochs::delivery(sql, id, number, class));
+    let (digest, delivery) = stored.await?;
+    let entry = Cached {
+        etag: HeaderValue::try_from(format!("\"{digest}\"")).map_err(Problem::fault)?,
+        body: delivery.to_cbor().into_boxed_slice().into(),
+    };
+    relay.mirror.slots.fill(miss, (id, number, class), entry.clone());
+    Ok(entry)
 }
 
 fn place(call: &Call<'_>) -> Result<(ExchangeId, u32)> {

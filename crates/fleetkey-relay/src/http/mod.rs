@@ -1,9 +1,11 @@
 //! The routes, and what happens around every request.
 
 mod admit;
+mod answers;
 mod authority;
 mod board;
 mod call;
+mod enclosures;
 mod epochs;
 mod exchanges;
 mod operations;
@@ -64,7 +66,8 @@ pub static ROUTES: &[Route] = routes! {
     GET  "/v1/queries/{id}"                             queries::get;
     GET  "/v1/queries/{id}/status"                      queries::status;
     POST "/v1/queries/{id}/close"                       queries::close;
-    PUT  "/v1/queries/{id}/answers/{tag}"               queries::answer;
+    POST "/v1/queries/{id}/answers"                     answers::several;
+    PUT  "/v1/queries/{id}/answers/{tag}"               answers::one;
     POST "/v1/queries/{id}/lease"                       queries::lease;
     PUT  "/v1/queries/{id}/partials/{lease}"            queries::partial;
     PUT  "/v1/queries/{id}/result"                      queries::finish;

@@ -13,7 +13,8 @@ use super::call::Call;
 use super::reply::{self, CBOR, Reply};
 use crate::net::{Held, Sender};
 use crate::problem::{Problem, Result};
-use crate::store::queries::{self, Answer, State};
+use crate::relay::Relay;
+use crate::store::queries::{self, State};
 use crate::store::{merge, now_ms, topics};
 
 pub async fn submit(mut call: Call<'_>) -> Result<Reply> {
@@ -71,26 +72,10 @@ pub async fn close(mut call: Call<'_>) -> Result<Reply> {
     closed.await.map(|()| reply::done())
 }
 
-pub async fn answer(mut call: Call<'_>) -> Result<Reply> {
-    let (tag, heeds_clash) = (call.path("{tag}")?, call.version()? >= 2);
-    let closed =
-        |problem: Problem| if problem.code == "expired" { Problem::collected() } else { problem };
-    let query = authorize(&call).await.map_err(closed)?;
-    let size = query.posting().bounds.answer_size as usize;
-    let body = call.body.all(size, Sender::Member).await?;
-    if body.len() != size {
-        return Err(Problem::bad_request(format!("every answer to this query has {size} bytes")));
-    }
-    call.relay.writer.answer(Answer { query: query.id(), tag, body, heeds_clash }).await?;
-    Ok(reply::done())
-}
-
 pub async fn lease(call: Call<'_>) -> Result<Reply> {
     let (id, relay) = (authorize(&call).await?.id(), call.relay);
-    // Every idle device asks, and most are turned away without troubling the writer.
-    let now = relay.config.now();
-    let has_work = |(_, state): (_, &State)| state.has_work(&relay.config, now, now_ms());
-    if !relay.mirror.view().query(&id, now).is_some_and(has_work) {
+    // Every idle device of version 1 asks, and most are turned away without troubling the writer.
+    if !has_work(relay, id) {
         return Ok(reply::done());
     }
     let budget = relay.budget.clone();
@@ -119,14 +104,21 @@ pub async fn result(call: Call<'_>) -> Result<Reply> {
 }
 
 /// The query in the path, if the client shows its token. No body is read before this.
-async fn authorize(call: &Call<'_>) -> Result<Arc<Query>> {
-    let unauthorized = || {
-        let detail = "this needs the query's upload token, as `Authorization: Bearer HEX`";
-        Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail)
-    };
+pub async fn authorize(call: &Call<'_>) -> Result<Arc<Query>> {
     let (id, token) = (call.path("{id}")?, call.token().ok_or_else(unauthorized)?);
     let query = Judge::new(call.relay).await?.query(id).await?;
     if query.accepts_token(&token) { Ok(query) } else { Err(unauthorized()) }
+}
+
+pub fn unauthorized() -> Problem {
+    let detail = "this needs the query's upload token, as `Authorization: Bearer HEX`";
+    Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail)
+}
+
+/// Whether a batch of query `id` can be leased, by the view.
+pub fn has_work(relay: &Relay, id: QueryId) -> bool {
+    let (view, now) = (relay.mirror.view(), relay.config.now());
+    view.query(&id, now).is_some_and(|(_, state)| state.has_work(&relay.config, now, now_ms()))
 }
 
 async fn parcel(call: &mut Call<'_>) -> Result<Held> {

@@ -46,6 +46,11 @@ impl Budget {
         Held { bytes: Vec::new(), claim: self.pool.empty_claim() }
     }
 
+    pub fn copy(&self, bytes: &[u8], from: Sender) -> Result<Held> {
+        let mut held = self.empty();
+        self.append(&mut held, bytes, bytes.len(), from).map(|()| held)
+    }
+
     /// Adds `more` to a body that will be at most `expected` bytes long.
     pub fn append(
         &self,

@@ -170,7 +170,7 @@ impl Authority {
         relay: &Relay,
         theirs: &Trust,
     ) -> Result<Vec<(KeyId, Credential)>> {
-        let roll = Roll::fetch_all(relay, theirs, &relay.board(KeyId::default(), 0)?)?;
+        let roll = Roll::fetch_all(relay, theirs, &relay.board(KeyId::default())?)?;
         let entries: HashMap<_, _> =
             self.registry.delivered().map(|entry| (entry.id, entry)).collect();
         let mut forgotten = Vec::new();

@@ -30,7 +30,7 @@ impl Errand<'_> {
     /// to a next step. Returns the last board read.
     pub(super) fn exchanges(&mut self) -> Result<Board> {
         let mut done = Done::default();
-        let mut board = self.home.read_board(self.relay, &mut self.findings)?;
+        let mut board = self.board()?;
         for _ in 0..MAX_PASSES {
             let mut uploaded = false;
             for notice in &board.exchanges {
@@ -40,12 +40,19 @@ impl Errand<'_> {
             if !uploaded {
                 break;
             }
-            board = self.home.read_board(self.relay, &mut self.findings)?;
+            board = self.board()?;
         }
         let come_back = done.put_off_leading.then_some(GATHERING);
         self.visit.bookmark =
             Bookmark { party: self.home.party.id(), cursor: board.cursor, come_back };
         Ok(board)
+    }
+
+    fn board(&mut self) -> Result<Board> {
+        let mut held = self.home.holdings();
+        held.add(self.home.state.device.still_open.iter().copied());
+        let board = self.relay.visit(self.home.party.id(), &held)?;
+        self.home.take_in(&self.relay, board, &mut self.findings)
     }
 
     /// Does the next thing for one exchange. Returns whether that changed the board.
@@ -70,7 +77,7 @@ impl Errand<'_> {
             return Ok(false);
         }
 
-        let exchange = self.home.exchange(self.relay, notice.id, self.home.now())?;
+        let exchange = self.home.exchange(&self.relay, notice.id, self.home.now())?;
         if share {
             done.shared.insert(notice.id);
             self.relay.share(
@@ -95,7 +102,7 @@ impl Errand<'_> {
     /// Nothing is stored. If the device dies here the lease passes on, and if it loses a race it
     /// opens the winner's broadcast like everyone else.
     fn lead(&mut self, exchange: &Exchange, at_relay: u32) -> Result<bool> {
-        let (home, relay, id) = (&*self.home, self.relay, exchange.id());
+        let (home, relay, id) = (&*self.home, &self.relay, exchange.id());
         if let Some(Error::ClocksDisagree { own, relay, .. }) = home.clock_fault() {
             return Err(Error::ClocksDisagree { own, relay, would_lead: true });
         }
@@ -137,7 +144,13 @@ impl Errand<'_> {
 
     fn take_key(&mut self, exchange: Exchange, notice: &ExchangeNotice) -> Result<bool> {
         let held = self.home.state.keys.len();
-        match self.home.follow(self.relay, exchange, notice.epoch, notice.round, self.home.now())? {
+        match self.home.follow(
+            &self.relay,
+            exchange,
+            notice.epoch,
+            notice.round,
+            self.home.now(),
+        )? {
             Reached::Key(key) if self.home.state.keys.len() > held => self.gained.push(key),
             Reached::Contributed => {
                 self.visit.confirmations += 1;

@@ -125,38 +125,43 @@ impl Log {
         self.entries.get(*self.places.get(&id)?)
     }
 
-    /// Stores that an answer to a query with this `deadline` is about to leave.
+    /// Stores, in one write, that these answers are about to leave. No query among them collects
+    /// after `deadline`.
     pub fn record(
         &mut self,
         home: &mut Home,
-        mut answered: Answered,
+        mut all: Vec<Answered>,
         deadline: Time,
     ) -> Result<()> {
-        if Size::of(&home.state.device.answered).reaches(PAGE) {
-            self.turn_page(home)?;
-        }
-        // An earlier attempt may have arrived, so the owner is told of the most that was sent.
-        if self.find(answered.id).is_some_and(|earlier| earlier.reply == Reply::Data) {
-            answered.reply = Reply::Data;
-        }
+        self.turn_full_page(home)?;
         let state = &mut home.state.device;
-        state.answered.retain(|earlier| earlier.id != answered.id);
-        state.answered.push(answered.clone());
+        for answered in &mut all {
+            // An earlier attempt may have arrived, so the owner is told of the most that was sent.
+            if self.find(answered.id).is_some_and(|earlier| earlier.reply == Reply::Data) {
+                answered.reply = Reply::Data;
+            }
+            state.answered.retain(|earlier| earlier.id != answered.id);
+            state.answered.push(answered.clone());
+        }
         state.open_until = state.open_until.max(deadline);
         home.commit()?;
-        self.enter(answered);
+        all.into_iter().for_each(|answered| self.enter(answered));
         Ok(())
     }
 
-    /// Notes that the relay has replied to the answer last recorded.
-    pub fn mark_sent(&mut self, home: &mut Home) {
-        if let Some(last) = home.state.device.answered.last_mut() {
-            last.sent = true;
-            self.enter(last.clone());
+    /// Notes that the relay has replied to `id`, which is among the answers last recorded.
+    pub fn mark_sent(&mut self, home: &mut Home, id: QueryId) {
+        if let Some(entry) = home.state.device.answered.iter_mut().find(|entry| entry.id == id) {
+            entry.sent = true;
+            self.enter(entry.clone());
         }
     }
 
-    fn turn_page(&mut self, home: &mut Home) -> Result<()> {
+    /// Moves the state's entries into a page, if they fill one.
+    pub fn turn_full_page(&mut self, home: &mut Home) -> Result<()> {
+        if !Size::of(&home.state.device.answered).reaches(PAGE) {
+            return Ok(());
+        }
         let state = &home.state.device;
         let previous = state.chain.map(|chain| chain.newest);
         let page = Page { previous, open_until: state.open_until, entries: state.answered.clone() };

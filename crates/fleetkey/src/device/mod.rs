@@ -1,5 +1,6 @@
 //! A device: it holds one owner's rows, and does all that is pending whenever it connects.
 
+mod answers;
 mod consent;
 mod copies;
 mod exchanges;
@@ -11,6 +12,7 @@ mod tables;
 use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
+use fleetkey_core::api::Mark;
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Name, Role};
 use fleetkey_core::{DeviceId, ExchangeId, Time};
@@ -83,6 +85,9 @@ pub(crate) struct DeviceState {
     /// Stands in answers for the id that the home was made with.
     #[n(7)]
     own_id: Option<DeviceId>,
+    /// The queries that are answered and were still collecting, which a board need not bring again.
+    #[cbor(n(8), default)]
+    still_open: Vec<Mark>,
 }
 
 impl DeviceState {
@@ -117,8 +122,16 @@ impl Device {
         self.home.committing(|home| {
             let (visit, findings) = Default::default();
             let (gained, listed) = Default::default();
-            let mut errand =
-                Errand { home, log, relay, connected, visit, findings, gained, listed };
+            let mut errand = Errand {
+                home,
+                log,
+                relay: relay.clone(),
+                connected,
+                visit,
+                findings,
+                gained,
+                listed,
+            };
             let board = errand.exchanges()?;
             errand.listed = board.exchanges.iter().map(|notice| notice.id).collect();
             errand.home.commit()?;
@@ -143,7 +156,7 @@ impl Device {
 struct Errand<'a> {
     home: &'a mut Home,
     log: &'a mut Log,
-    relay: &'a Relay,
+    relay: Relay,
     connected: Duration,
     visit: Visit,
     findings: Findings,

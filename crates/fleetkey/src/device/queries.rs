@@ -1,16 +1,15 @@
-//! A device's part in queries: answer, merge, release.
+//! A device's part in queries: what is owed, merging and releasing.
 
-use fleetkey_core::api::{Batch, QueryNotice};
+use fleetkey_core::api::{Batch, Mark, QueryNotice};
 use fleetkey_core::exchange::Seen;
 use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
 use fleetkey_core::query::{Courier, Query};
-use fleetkey_core::{Error as Protocol, QueryId, Secret};
+use fleetkey_core::{Error as Protocol, QueryId, Secret, limits};
 use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 
-use super::{Answered, Errand, Reply, rows};
+use super::Errand;
+use super::answers::Outbox;
 use crate::home::{querier_key, retired, unfit};
-use crate::querier::access;
-use crate::relay::{Receipt, unless};
 use crate::{Error, Result};
 
 /// A visit merges no more batches of one query than this, so a relay cannot keep it for ever.
@@ -27,44 +26,56 @@ enum Spoilt {
 }
 
 /// A verified query, with its keys.
-struct Job {
-    query: Query,
+pub(super) struct Job {
+    pub query: Query,
     key: QuerierKey,
-    token: Secret,
-    courier: Courier,
-    sql: String,
+    pub token: Secret,
+    pub courier: Courier,
+    pub sql: String,
     /// A querier that bypasses its own checks gets dummies, and then the reason.
-    plan: Result<Plan, fleetkey_query::Error>,
+    pub plan: Result<Plan, fleetkey_query::Error>,
 }
 
 impl Errand<'_> {
     pub(super) fn queries(&mut self, notices: &[QueryNotice]) -> Result<()> {
         self.home.state.device.forget_clashes_except(notices);
-        for notice in notices {
-            let worked = self.work_on(notice).map_err(|error| match error {
+        let mut outbox = Outbox::default();
+        let worked = notices.iter().try_for_each(|notice| {
+            let worked = self.work_on(notice, &mut outbox).map_err(|error| match error {
                 Error::NoSlot { .. } => Error::NotAsked { query: notice.id },
                 other => other,
             });
-            self.findings.note(worked)?;
-        }
-        Ok(())
+            self.findings.note(worked).map(drop)
+        });
+        // What cuts the visit short need not hold back the answers that were made before it.
+        let worked = worked.and(self.send(&mut outbox));
+        let answered = notices.iter().filter(|notice| notice.collecting && !self.owes(notice.id));
+        self.home.state.device.still_open =
+            answered.map(|notice| Mark::of(&notice.id.0)).take(limits::HELD_MARKS).collect();
+        worked
     }
 
-    fn work_on(&mut self, notice: &QueryNotice) -> Result<()> {
-        let has_sent = self.log.find(notice.id).is_some_and(|answered| answered.sent);
-        let answer =
-            notice.collecting && (!has_sent || self.home.state.device.owes_again(notice.id));
-        if !answer && !notice.has_work {
-            return Ok(());
+    fn owes(&self, id: QueryId) -> bool {
+        let has_sent = self.log.find(id).is_some_and(|answered| answered.sent);
+        !has_sent || self.home.state.device.owes_again(id)
+    }
+
+    fn work_on(&mut self, notice: &QueryNotice, outbox: &mut Outbox) -> Result<()> {
+        if notice.collecting && self.owes(notice.id) && !outbox.holds(notice.id) {
+            let job = self.job(notice.id)?;
+            self.answer(job, outbox)
+        } else if notice.has_work {
+            let job = self.job(notice.id)?;
+            self.merge_batches(&job)
+        } else {
+            Ok(())
         }
-        let job = self.job(notice.id)?;
-        if answer {
-            self.answer(&job)?;
-        }
-        // This answer may have been the last one wanted, so there may be work now.
+    }
+
+    pub(super) fn merge_batches(&mut self, job: &Job) -> Result<()> {
         for _ in 0..MAX_BATCHES {
-            let Some(batch) = self.relay.lease_batch(notice.id, &job.token)? else { break };
-            self.merge(&job, &batch)?;
+            let Some(batch) = self.relay.lease_batch(job.query.id(), &job.token)? else { break };
+            self.merge(job, &batch)?;
             if batch.last {
                 break;
             }
@@ -104,69 +115,14 @@ impl Errand<'_> {
     }
 
     fn key_to_seal_under(&mut self, name: KeyName) -> Result<GroupKey> {
-        let key = self.home.key(self.relay, name)?;
+        let key = self.home.key(&self.relay, name)?;
         let seen = self.seen(name)?;
         self.home.ring().check_fit(seen).map_err(|why| unfit(seen, why))?;
         Ok(key)
     }
 
-    fn seen(&self, name: KeyName) -> Result<&Seen> {
+    pub(super) fn seen(&self, name: KeyName) -> Result<&Seen> {
         self.home.state.memory.find(&name)?.ok_or_else(|| self.home.lacking(name))
-    }
-
-    fn answer(&mut self, job: &Job) -> Result<()> {
-        let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
-        for name in [posting.querier_key, posting.device_key] {
-            // An exchange leaves the board when its grace is over, and this device may not have heard.
-            let is_proven =
-                self.home.ring().known(&name.exchange).is_some_and(|known| known.proven);
-            if name.epoch > 0 && !is_proven && !self.listed.contains(&name.exchange) {
-                unless(404, self.home.find_ending(self.relay, name.exchange, name.epoch))?;
-            }
-            let seen = self.seen(name)?;
-            self.home.ring().check_answerable(seen).map_err(|why| unfit(seen, why))?;
-        }
-        let opted_out = self.home.state.device.opted_out.contains(&querier.name);
-        let partial = match &job.plan {
-            Ok(plan) if !opted_out => {
-                let database = rows::database(self.home, Some(plan.table()))?;
-                plan.answer(&database, &access(querier), job.courier.capacity())
-            }
-            _ => Partial::dummy(),
-        };
-        let reply = match (opted_out, partial.is_dummy()) {
-            (true, _) => Reply::OptedOut,
-            (false, true) => Reply::Dummy,
-            (false, false) => Reply::Data,
-        };
-        let device = self.home.state.device.own_id.unwrap_or(self.home.device);
-        let (tag, sealed) =
-            job.courier.seal_answer(&device, &partial.to_bytes(), &mut rand::rng())?;
-
-        // The owner's record is stored first, so nothing leaves that it does not show.
-        let at = self.home.clock.now();
-        let answered = Answered {
-            id,
-            querier: querier.name.clone(),
-            sql: job.sql.clone(),
-            at,
-            reply,
-            sent: false,
-        };
-        let is_retry = self.log.find(id).is_some_and(|earlier| !earlier.sent);
-        self.log.record(self.home, answered, posting.bounds.deadline)?;
-        let receipt = self.relay.answer(id, &job.token, tag, &sealed)?;
-        self.log.mark_sent(self.home);
-
-        // On a retry, the answer that has the tag may well be this device's own.
-        let clashed = receipt == Receipt::TagTaken && !is_retry;
-        self.home.state.device.note_clash(id, clashed);
-        if clashed {
-            self.findings.add(Error::Copied { query: id });
-        } else if receipt != Receipt::TooLate {
-            self.visit.answers += 1;
-        }
-        Ok(())
     }
 
     fn merge(&mut self, job: &Job, batch: &Batch) -> Result<()> {

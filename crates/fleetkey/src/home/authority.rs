@@ -45,7 +45,7 @@ impl Home {
         Ok(())
     }
 
-    fn authority_level(&self) -> (u32, u32) {
+    pub(super) fn authority_level(&self) -> (u32, u32) {
         (self.trust.generation(), self.trust.revocations().number())
     }
 

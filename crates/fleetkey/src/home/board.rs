@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use fleetkey_core::api::{Board, ExchangeNotice};
+use fleetkey_core::api::{Board, ExchangeNotice, Holdings, Mark};
 use fleetkey_core::policy::{self, Known};
 use fleetkey_core::trust::Role;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, Time, preshared};
@@ -31,9 +31,32 @@ impl Home {
         policy::clocks_disagree(own, about.now).then_some(fault)
     }
 
-    /// Fetches the board, takes in the authority's news, and checks this party's own standing.
+    /// What a board need not bring.
+    pub(crate) fn holdings(&self) -> Holdings {
+        let mut held = Holdings::default();
+        (held.generation, held.revocation) = self.authority_level();
+        held.serial = self.state.own.serial;
+        let latest = self
+            .state
+            .exchanges
+            .iter()
+            .rev()
+            .filter_map(|known| self.state.memory.latest(&known.id));
+        held.add(latest.map(|seen| Mark::of(&seen.name.header.0)));
+        held
+    }
+
     pub(crate) fn read_board(&mut self, relay: &Relay, findings: &mut Findings) -> Result<Board> {
-        let board = relay.board(self.party.id(), 0)?;
+        self.take_in(relay, relay.board(self.party.id())?, findings)
+    }
+
+    /// Takes in the authority's news from a fresh `board`, and checks this party's own standing.
+    pub(crate) fn take_in(
+        &mut self,
+        relay: &Relay,
+        board: Board,
+        findings: &mut Findings,
+    ) -> Result<Board> {
         if board.fleet != self.trust.fleet().id() {
             return Err(Protocol::WrongFleet { what: "relay" }.into());
         }

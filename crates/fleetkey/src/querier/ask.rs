@@ -37,6 +37,7 @@ impl Querier {
     /// within that time, while the query still collects, has it submitted again.
     pub fn ask(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<Asking> {
         let plan = Plan::parse(sql)?;
+        let options = options.fitted_to(&plan);
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
             plan.check(&access(&this.home.state.own))?;

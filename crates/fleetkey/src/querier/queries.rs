@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::{self, DAY};
-use fleetkey_core::query::{Bounds, Posting, Query};
+use fleetkey_core::query::{Bounds, Courier, Posting, Query};
 use fleetkey_core::trust::Credential;
-use fleetkey_core::{AsOf, QueryId, Signed, Time};
+use fleetkey_core::{AsOf, QueryId, Signed, Time, limits};
 use fleetkey_query::{Access, Plan};
 
 use super::Querier;
@@ -24,8 +24,11 @@ pub struct QueryOptions {
     pub size: Option<u64>,
     /// Collection ends after this long in any case: 24 hours.
     pub deadline: Duration,
-    /// The bytes in every answer: 4096. Devices that need more are left out, and reported.
+    /// The bytes in every answer: 4096. Devices that need more are left out, and reported. A query
+    /// whose answers can never be that long gets the least multiple of 256 that holds them.
     pub answer_size: u32,
+    /// Keeps `answer_size` even then, so that the size tells the relay nothing of the query.
+    pub pad_fully: bool,
 }
 
 impl Querier {
@@ -33,6 +36,7 @@ impl Querier {
     /// the keys that cover most of the fleet. [`Self::take_warnings`] names the classes they lack.
     pub fn submit(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<QueryId> {
         let plan = Plan::parse(sql)?;
+        let options = options.fitted_to(&plan);
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
             plan.check(&access(&this.home.state.own))?;
@@ -140,7 +144,20 @@ impl QueryOptions {
     /// The options that `query` was submitted with.
     pub(super) fn of(query: &Query, asked: &Asked) -> Self {
         let Bounds { count, deadline, answer_size, .. } = query.posting().bounds;
-        Self { size: count, deadline: deadline.since(asked.at), answer_size }
+        Self { size: count, deadline: deadline.since(asked.at), answer_size, pad_fully: true }
+    }
+
+    /// With the answer size that will be posted.
+    pub(super) fn fitted_to(self, plan: &Plan) -> Self {
+        let needed = plan.longest_answer().filter(|_| !self.pad_fully);
+        let needed = needed.and_then(|bytes| {
+            u32::try_from((bytes + Courier::OVERHEAD).next_multiple_of(limits::MIN_ANSWER_BYTES))
+                .ok()
+        });
+        // A size that is out of range is left to be refused.
+        let is_valid = self.answer_size as usize <= limits::MAX_ANSWER_BYTES;
+        let answer_size = needed.filter(|_| is_valid).unwrap_or(u32::MAX).min(self.answer_size);
+        Self { answer_size, pad_fully: true, ..self }
     }
 
     /// As a posting would hold them.
@@ -155,7 +172,7 @@ impl QueryOptions {
 
 impl Default for QueryOptions {
     fn default() -> Self {
-        Self { size: None, deadline: DAY, answer_size: 4096 }
+        Self { size: None, deadline: DAY, answer_size: 4096, pad_fully: false }
     }
 }
 

@@ -1,5 +1,6 @@
 //! The client of a relay: retries here, one method for each route in `routes`.
 
+mod enclosed;
 mod http;
 mod routes;
 
@@ -11,8 +12,9 @@ use fleetkey_core::api::VERSION;
 use fleetkey_core::{KeyId, QueryId, Secret};
 
 pub use http::Http;
-pub(crate) use routes::{Receipt, check_notices, unless};
+pub(crate) use routes::{check_notices, unless};
 
+use self::enclosed::Enclosed;
 use crate::error::{NO_CODE, printable};
 use crate::{Error, Result};
 
@@ -26,6 +28,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 pub struct Relay {
     transport: Arc<dyn Transport>,
     patience: Duration,
+    /// Only during a device's visit.
+    enclosed: Option<Arc<Enclosed>>,
 }
 
 /// Carries requests to a relay. Implement it to use another network, or to meter or disturb one.
@@ -35,7 +39,7 @@ pub trait Transport: Send + Sync {
 }
 
 /// One HTTP request. Every one is safe to repeat.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Request<'a> {
     /// `GET`, `PUT` or `POST`.
@@ -83,7 +87,7 @@ impl Relay {
 
     /// A relay reached through `transport`.
     pub fn over(transport: impl Transport + 'static) -> Self {
-        Self { transport: Arc::new(transport), patience: Duration::from_secs(10) }
+        Self { transport: Arc::new(transport), patience: Duration::from_secs(10), enclosed: None }
     }
 
     /// Retries each request for up to `patience`, in place of ten seconds. Zero tries once.
@@ -167,6 +171,14 @@ impl Response {
     /// A response with no `Retry-After`.
     pub fn new(status: u16, body: Vec<u8>) -> Self {
         Self { status, body, retry_after: None }
+    }
+}
+
+/// The body is left out, since it may hold upload tokens.
+impl fmt::Debug for Request<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("Request");
+        shown.field("method", &self.method).field("path", &self.path).finish_non_exhaustive()
     }
 }
 

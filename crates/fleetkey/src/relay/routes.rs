@@ -1,8 +1,10 @@
 //! The relay's routes, typed. Nothing that they return has been verified.
 
+use std::sync::Arc;
+
 use fleetkey_core::api::{
-    Batch, Board, Delivery, Enrolled, ExchangeStatus, Page, Publication, QueryNotice, QueryStatus,
-    VERSION,
+    Answer, Batch, Board, Delivery, Enrolled, ExchangeStatus, Filing, Holdings, Page, Publication,
+    QueryNotice, QueryStatus, Receipt, VERSION,
 };
 use fleetkey_core::exchange::{
     Announcement, Bid, Broadcast, Candidate, Confirmation, Contribution,
@@ -12,10 +14,11 @@ use fleetkey_core::query::Posting;
 use fleetkey_core::trust::{Bulletin, Credential};
 use fleetkey_core::{
     Certified, Closure, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed,
-    Tag, Wire, limits,
+    Wire, limits,
 };
+use zeroize::Zeroizing;
 
-use super::{Relay, Request, Response};
+use super::{Enclosed, Relay, Request, Response};
 use crate::{Error, Result};
 
 /// Room for the most classes that a fleet may have, with post-quantum keys and shares.
@@ -23,21 +26,23 @@ const MAX_LISTING_BYTES: usize = 1 << 30;
 /// No more pages of queries are read after the first.
 const MORE_PAGES: u32 = 15;
 
-/// What became of an answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Receipt {
-    Taken,
-    /// Collection had ended.
-    TooLate,
-    /// Another answer stands under its tag.
-    TagTaken,
-}
-
 impl Relay {
-    /// The board of `party`, with one `page` of its queries.
-    pub(crate) fn board(&self, party: KeyId, page: u32) -> Result<Board> {
-        let page = if page > 0 { format!("&page={page}") } else { String::new() };
-        self.get(format!("/v1/board?party={party}&v={VERSION}{page}"), "relay's board")
+    /// The board of `party`, with the first page of its queries.
+    pub(crate) fn board(&self, party: KeyId) -> Result<Board> {
+        self.board_with(party, "")
+    }
+
+    /// The same, for a device that has `held`. Until the next call, what comes enclosed is served
+    /// from here with no request.
+    pub(crate) fn visit(&mut self, party: KeyId, held: &Holdings) -> Result<Board> {
+        self.enclosed = None;
+        let board = self.board_with(party, &format!("&has={held}"))?;
+        self.enclosed = Some(Arc::new(Enclosed { party, board: board.clone() }));
+        Ok(board)
+    }
+
+    fn board_with(&self, party: KeyId, more: &str) -> Result<Board> {
+        self.get(format!("/v1/board?party={party}&v={VERSION}{more}"), "relay's board")
     }
 
     /// The queries of `board` and of the pages after it.
@@ -50,7 +55,7 @@ impl Relay {
             if next > more {
                 break;
             }
-            page = self.board(party, next)?.queries;
+            page = self.board_with(party, &format!("&page={next}"))?.queries;
         }
         Ok(all)
     }
@@ -76,7 +81,7 @@ impl Relay {
     }
 
     pub(crate) fn bulletin(&self) -> Result<Bulletin> {
-        self.get("/v1/authority".into(), "authority's bulletin")
+        self.enclosed_or(Enclosed::bulletin, "/v1/authority".into(), "authority's bulletin")
     }
 
     pub(crate) fn publish(&self, publication: &Publication) -> Result<()> {
@@ -84,7 +89,7 @@ impl Relay {
     }
 
     pub(crate) fn credential(&self, key: KeyId) -> Result<Signed<Credential>> {
-        self.get(format!("/v1/credentials/{key}"), "credential")
+        self.enclosed_or(|all| all.credential(key), format!("/v1/credentials/{key}"), "credential")
     }
 
     pub(crate) fn announce(
@@ -96,7 +101,7 @@ impl Relay {
     }
 
     pub(crate) fn announcement(&self, id: ExchangeId) -> Result<Certified<Announcement>> {
-        self.get(format!("/v1/exchanges/{id}"), "announcement")
+        self.enclosed_or(|all| all.announcement(id), format!("/v1/exchanges/{id}"), "announcement")
     }
 
     pub(crate) fn exchange_status(&self, id: ExchangeId) -> Result<ExchangeStatus> {
@@ -165,7 +170,8 @@ impl Relay {
         class: Option<KeyId>,
     ) -> Result<Delivery> {
         let slot = class.map(|class| format!("/slots/{class}")).unwrap_or_default();
-        self.get(format!("/v1/exchanges/{id}/epochs/{epoch}{slot}"), "header and slot")
+        let path = format!("/v1/exchanges/{id}/epochs/{epoch}{slot}");
+        self.enclosed_or(|all| all.delivery(id, epoch, class), path, "header and slot")
     }
 
     pub(crate) fn nonce(&self, id: ExchangeId, epoch: u32, nonce: &Certified<Nonce>) -> Result<()> {
@@ -210,25 +216,39 @@ impl Relay {
     }
 
     pub(crate) fn posting(&self, id: QueryId) -> Result<Certified<Posting>> {
-        self.get(format!("/v1/queries/{id}"), "query")
+        self.enclosed_or(|all| all.posting(id), format!("/v1/queries/{id}"), "query")
     }
 
     pub(crate) fn query_status(&self, id: QueryId) -> Result<QueryStatus> {
         self.get(format!("/v1/queries/{id}/status"), "status of the query")
     }
 
-    pub(crate) fn answer(
-        &self,
-        id: QueryId,
-        token: &Secret,
-        tag: Tag,
-        sealed: &[u8],
-    ) -> Result<Receipt> {
-        let path = format!("/v1/queries/{id}/answers/{tag}?v={VERSION}");
-        match self.with_token("PUT", path, token, sealed) {
-            Err(Error::Refused { code, .. }) if code == "tag-taken" => Ok(Receipt::TagTaken),
-            put => Ok(unless(409, put)?.map_or(Receipt::TooLate, |_| Receipt::Taken)),
+    /// Uploads `answers` in one request, and gives a receipt for each. One has none if the relay
+    /// would not take it this way, and [`Self::answer`] then tells why.
+    pub(crate) fn answers(&self, answers: &[Answer]) -> Result<Vec<Option<Receipt>>> {
+        let is_new = self.enclosed.as_ref().is_some_and(|last| last.board.relay.is_some());
+        let mut receipts = Vec::new();
+        if let Some(Answer { query, token, .. }) = answers.first().filter(|_| is_new) {
+            let body = Zeroizing::new(answers.to_vec().to_cbor());
+            let request = Request::new("POST", format!("/v1/queries/{query}/answers"), &body);
+            receipts = match self.call(&Request { token: Some(token), reads: true, ..request }) {
+                Ok(response) => Vec::from_cbor(&response.body, "receipts").unwrap_or_default(),
+                Err(Error::Refused { .. }) => Vec::new(),
+                Err(error) => return Err(error),
+            };
         }
+        Ok(if receipts.len() == answers.len() { receipts } else { vec![None; answers.len()] })
+    }
+
+    /// Uploads one answer. This route does not say whether there is work, so there may be.
+    pub(crate) fn answer(&self, answer: &Answer) -> Result<Receipt> {
+        let Answer { query, token, tag, sealed, .. } = answer;
+        let path = format!("/v1/queries/{query}/answers/{tag}?v={VERSION}");
+        let filing = match self.with_token("PUT", path, token, sealed) {
+            Err(Error::Refused { code, .. }) if code == "tag-taken" => Filing::TagTaken,
+            put => unless(409, put)?.map_or(Filing::TooLate, |_| Filing::Taken),
+        };
+        Ok(Receipt::new(filing, true))
     }
 
     /// `None` if there is no work now.
@@ -258,6 +278,15 @@ impl Relay {
 
     pub(crate) fn result(&self, id: QueryId) -> Result<Vec<u8>> {
         Ok(self.call(&Request::new("GET", format!("/v1/queries/{id}/result"), &[]))?.body)
+    }
+
+    fn enclosed_or<T: Wire>(
+        &self,
+        find: impl FnOnce(&Enclosed) -> Option<T>,
+        path: String,
+        what: &'static str,
+    ) -> Result<T> {
+        self.enclosed.as_deref().and_then(find).map_or_else(|| self.get(path, what), Ok)
     }
 
     fn get<T: Wire>(&self, path: String, what: &'static str) -> Result<T> {

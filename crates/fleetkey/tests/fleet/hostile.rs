@@ -34,9 +34,9 @@ fn whatever_the_relay_does_a_device_has_the_leaders_key_or_none() {
     let past: Vec<_> = heard.lock().unwrap().drain(..).map(|one| (one.path, one.reply)).collect();
 
     let (mut taken, mut refused) = (0, 0);
-    for seed in 0..40 {
+    for seed in 0..80 {
         let (mut rng, past) = (StdRng::seed_from_u64(seed), past.clone());
-        let relay = cast.w.through(move |request, line| {
+        let meddle = move |request: &Request<'_>, line: &Line| {
             if request.method != "GET" {
                 return Ok(Response::new(204, Vec::new()));
             }
@@ -55,7 +55,8 @@ fn whatever_the_relay_does_a_device_has_the_leaders_key_or_none() {
                 _ => {}
             }
             Ok(response)
-        });
+        };
+        let relay = if seed < 40 { cast.w.through(meddle) } else { cast.w.through_whole(meddle) };
         let mut device = cast.w.device(&cast.classes[0]);
         for _ in 0..3 {
             let before = device.keys().unwrap().len();

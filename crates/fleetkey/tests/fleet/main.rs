@@ -27,3 +27,4 @@ mod rows;
 mod sealed;
 mod storage;
 mod trust;
+mod visits;

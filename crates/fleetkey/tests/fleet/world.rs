@@ -222,8 +222,25 @@ impl World {
         device
     }
 
-    /// The relay, behind whatever `meddle` does to each request.
+    /// The relay, behind whatever `meddle` does to each request. It encloses nothing in a board and
+    /// takes answers singly, as any relay may, so that each document passes by its own route.
     pub fn through(
+        &self,
+        mut meddle: impl FnMut(&Request<'_>, &Line) -> io::Result<Response> + Send + 'static,
+    ) -> Relay {
+        self.through_whole(move |request, line| {
+            let mut request = request.clone();
+            if request.path.ends_with("/answers") {
+                return Ok(Response::new(404, Vec::new()));
+            } else if let Some((plain, _)) = request.path.split_once("&has=") {
+                request.path = plain.into();
+            }
+            meddle(&request, line)
+        })
+    }
+
+    /// The relay, behind whatever `meddle` does to each request as the client makes it.
+    pub fn through_whole(
         &self,
         meddle: impl FnMut(&Request<'_>, &Line) -> io::Result<Response> + Send + 'static,
     ) -> Relay {
@@ -262,7 +279,7 @@ impl World {
     pub fn dying_at(&self, step: usize) -> (Relay, impl Fn() -> bool + use<>) {
         let taken = Arc::new(AtomicUsize::new(0));
         let counter = taken.clone();
-        let relay = self.through(move |request, line| {
+        let relay = self.through_whole(move |request, line| {
             let alive = || (counter.fetch_add(1, SeqCst) < step).then_some(()).ok_or_else(lost);
             alive()?;
             let response = line.send(request);

@@ -171,6 +171,25 @@ fn version_2() -> Vec<Document> {
     let visits = vec![LastVisit::new(1, START), LastVisit::new(2, NOW)];
     let entries = vec![Enrolled::new(w.classes[0].credential.clone(), visits)];
     all.add("enrolled-page", Page { entries, next: None });
+
+    let (cast, class) = (w.start(Kind::Device, Mode::Adaptive), &w.classes[0]);
+    let mut enclosure = Enclosure::new(cast.run.announcement.clone());
+    enclosure.delivery = Some(Delivery::new(cast.finished.header.clone(), Some(class.id())));
+    enclosure.leader = Some(class.credential.clone());
+    let exchange = filled!(ExchangeNotice { enclosed: Some(enclosure.into()) });
+    let query = filled!(QueryNotice { posting: Some(asked.posting.clone()) });
+    let (bulletin, credential) = (Some(Bulletin::default()), Some(class.credential.clone()));
+    let (exchanges, queries) = (vec![exchange], vec![query]);
+    let board = filled!(Board {
+        exchanges: exchanges,
+        queries: queries,
+        bulletin: bulletin,
+        credential: credential
+    });
+    all.add("board", board);
+    let token = asked.query.token(&asked.key).unwrap();
+    all.add("answers", vec![Answer::new(asked.query.id(), token, Tag([7; 16]), vec![0; 256])]);
+    all.add("receipts", vec![Some(Receipt::new(Filing::TagTaken, true)), None]);
     all.0
 }
 

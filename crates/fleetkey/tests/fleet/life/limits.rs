@@ -1,6 +1,7 @@
 //! Crowded boards and long records.
 
 use fleetkey_core::api::Board;
+use fleetkey_core::limits;
 
 use crate::world::*;
 
@@ -56,17 +57,20 @@ fn long_open_queries_are_answered_once_and_writes_do_not_grow_with_the_record() 
     assert_eq!(visit_after(267).0, 267);
     assert_eq!(visit_after(0), (0, 0));
     let (answers, late) = visit_after(1);
-    assert!(answers == 1 && late <= early + 16, "{late} against {early}");
+    // Each of the three writes of the state also names open queries, up to a limit.
+    let marks = 3 * 5 * limits::HELD_MARKS;
+    assert!(answers == 1 && late <= early + 16 + marks, "{late} against {early}");
     assert_eq!(cast.w.open_device(&disk).answered().len(), 271);
 
     // Once they have closed, the record goes back to its limit.
     cast.w.pass(9 * DAY);
-    cast.submit(COUNT_EACH, 1);
+    cast.submit(&sql, 1);
     let mut device = cast.w.open_device(&disk);
     cast.w.sync(&mut device);
     assert!((4 << 20) / sql.len() < device.answered().len() && device.answered().len() < 270);
     assert_eq!(device.answered(), cast.w.open_device(&disk).answered());
-    assert_eq!(disk.files().len(), 2 + device.answered().len() - 1);
+    // A page for each upload that is kept.
+    assert_eq!(disk.files().len(), 2 + 267_usize.div_ceil(limits::ANSWERS_TOGETHER) + 2);
 }
 
 #[test]

@@ -3,14 +3,21 @@
 //! Nothing here is trusted. These say where to look and what is wanted; a client acts only on the
 //! signed messages that they lead it to. They may gain fields, which older clients skip.
 
+mod visit;
+
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use minicbor::bytes::ByteVec;
 use minicbor::{Decode, Encode};
 
+pub use self::visit::{Answer, Enclosure, Filing, Holdings, Mark, Receipt};
 use crate::exchange::{Header, ProvenSlot, Rekey};
+use crate::query::Posting;
 use crate::trust::{Bulletin, Credential};
-use crate::{Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Time};
+use crate::{
+    Certified, Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Time,
+};
 
 /// The version of the protocol that this build speaks. A client that states none speaks 1.
 pub const VERSION: u32 = 2;
@@ -46,6 +53,13 @@ pub struct Board {
     /// What the relay says of itself. A relay of version 1 says nothing.
     #[n(8)]
     pub relay: Option<About>,
+    /// The bulletin, for a party whose [`Holdings`] are older. The cursor covers nothing that is
+    /// enclosed like this.
+    #[n(9)]
+    pub bulletin: Option<Bulletin>,
+    /// The party's credential, if its [`Holdings`] are older.
+    #[n(10)]
+    pub credential: Option<Signed<Credential>>,
 }
 
 /// A relay's account of itself.
@@ -94,6 +108,9 @@ pub struct ExchangeNotice {
     /// When its querier closed it.
     #[n(7)]
     pub closed: Option<Time>,
+    /// What a party with the stated [`Holdings`] would fetch to act on this notice.
+    #[n(8)]
+    pub enclosed: Option<Box<Enclosure>>,
 }
 
 /// Whether an exchange for a device key needs a leader.
@@ -146,6 +163,9 @@ pub struct QueryNotice {
     /// Whether a batch can be leased.
     #[n(2)]
     pub has_work: bool,
+    /// The query itself, if a party with the stated [`Holdings`] has work to do on it.
+    #[n(3)]
+    pub posting: Option<Certified<Posting>>,
 }
 
 /// What the authority uploads.
