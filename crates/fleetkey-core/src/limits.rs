@@ -36,5 +36,5 @@ pub const BOARD_NOTICES: usize = 4096;
 pub const HELD_MARKS: usize = 256;
 /// Answers in one upload.
 pub const ANSWERS_TOGETHER: usize = 64;
-/// Bytes in all the answers of one upload.
-pub const ANSWERS_BYTES: usize = MAX_ANSWER_BYTES;
+/// Bytes in an upload of several answers. It is small, so that no link is too slow for it.
+pub const ANSWERS_BYTES: usize = 32 << 10;

@@ -14,11 +14,11 @@ use crate::{Access, extensions, value};
 
 pub(crate) fn answer(
     plan: &Checked,
-    db: &Connection,
+    db: rusqlite::Result<Connection>,
     access: &Access,
     max_bytes: usize,
 ) -> Partial {
-    match run(plan, db, access) {
+    match db.map_err(Fault::from).and_then(|db| run(plan, db, access)) {
         Ok(None) | Err(Fault::Denied) => Partial::dummy(),
         Ok(Some(groups)) => Partial::of_device(groups, max_bytes),
         Err(Fault::MissingColumn) => Partial::of_fault(Faults::MISSING_COLUMN),
@@ -28,9 +28,8 @@ pub(crate) fn answer(
 }
 
 /// The device's groups, if it has the table.
-fn run(plan: &Checked, db: &Connection, access: &Access) -> Result<Option<Groups>, Fault> {
+fn run(plan: &Checked, mut db: Connection, access: &Access) -> Result<Option<Groups>, Fault> {
     let table = &plan.query.table;
-    let mut db = sandbox::copy(db)?;
     let Some(schema) = Schema::load(&db, table)? else { return Ok(None) };
 
     let local = resplit(plan, &schema, access)?;

@@ -14,7 +14,7 @@ use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, Value, v
 type Row<'a> = (&'a [Collated], &'a Group);
 
 pub(crate) fn release(plan: &Checked, partial: &Partial, min_group: u64) -> Result<Release, Error> {
-    let layout = &plan.split.layout;
+    let (layout, written) = (&plan.split.layout, plan.headings()?);
     let nothing = no_rows(layout);
     let groups = partial.groups.as_ref().unwrap_or(&nothing);
     if !groups.has_shape(layout.keys.iter().map(|key| key.collation), &layout.measures) {
@@ -36,7 +36,7 @@ pub(crate) fn release(plan: &Checked, partial: &Partial, min_group: u64) -> Resu
     } else {
         match evaluate(layout, &groups.keys, &kept) {
             Ok(rows) => Outcome::Table {
-                table: Table { columns: headings(plan, &groups.keys), rows },
+                table: Table { columns: headings(written, layout, &groups.keys), rows },
                 devices,
                 withheld: (groups.by_key.len() - kept.len()) as u64,
             },
@@ -115,7 +115,7 @@ fn fill(db: &mut Connection, layout: &Layout, kept: &[Row<'_>]) -> Result<(), Fa
 }
 
 /// SQLite names a plain column as its table spells it, which only the devices know.
-fn headings(plan: &Checked, keys: &[KeyColumn]) -> Vec<String> {
+fn headings(written: &[String], layout: &Layout, keys: &[KeyColumn]) -> Vec<String> {
     let heading = |(written, key): (&String, &Option<usize>)| {
         let declared = key.and_then(|key| keys.get(key)?.spelling.as_ref());
         declared
@@ -123,7 +123,7 @@ fn headings(plan: &Checked, keys: &[KeyColumn]) -> Vec<String> {
             .unwrap_or(written)
             .clone()
     };
-    plan.headings.iter().zip(&plan.split.layout.named_after).map(heading).collect()
+    written.iter().zip(&layout.named_after).map(heading).collect()
 }
 
 /// Names the commonest fault, from counters and the querier's own words.

@@ -1,7 +1,7 @@
 //! A query that a fleet can answer.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rusqlite::Connection;
 
@@ -20,14 +20,32 @@ pub struct Plan(Arc<Checked>);
 pub(crate) struct Checked {
     pub query: Query,
     pub split: Split,
-    /// The result's column names.
-    pub headings: Vec<String>,
+    sql: String,
+    headings: OnceLock<Result<Vec<String>, Error>>,
+}
+
+impl Checked {
+    /// The result's column names, unless SQLite refuses the query.
+    pub fn headings(&self) -> Result<&[String], Error> {
+        let rehearse =
+            || rehearse(&self.sql, &self.query.table, &self.split).map_err(Error::invalid);
+        self.headings.get_or_init(rehearse).as_deref().map_err(Error::clone)
+    }
 }
 
 impl Plan {
     /// Checks a query, and refuses with the reason one that is invalid, is unsupported or would
     /// return devices' rows.
     pub fn parse(sql: &str) -> Result<Self, Error> {
+        let plan = Self::parse_unrehearsed(sql)?;
+        plan.0.headings()?;
+        Ok(plan)
+    }
+
+    /// For a device, which mostly only answers. What SQLite alone would refuse is refused by
+    /// [`Self::release`], so it never gives a result.
+    #[doc(hidden)]
+    pub fn parse_unrehearsed(sql: &str) -> Result<Self, Error> {
         // Editors leave a byte order mark, which SQLite skips.
         let sql = sql.trim_start_matches('\u{feff}');
         let query = syntax::parse(sql)?;
@@ -36,8 +54,7 @@ impl Plan {
         if split.aliases.iter().any(|alias| split.columns.contains(alias)) {
             split = split::split(&query, &split.columns)?;
         }
-        let headings = rehearse(sql, &query.table, &split).map_err(Error::invalid)?;
-        Ok(Self(Arc::new(Checked { query, split, headings })))
+        Ok(Self(Arc::new(Checked { query, split, sql: sql.into(), headings: OnceLock::new() })))
     }
 
     /// The table or view that the query reads on each device.
@@ -66,11 +83,26 @@ impl Plan {
     /// whose encoding would exceed `max_bytes`. These fit in
     /// [`MIN_ANSWER_BYTES`].
     pub fn answer(&self, db: &Connection, access: &Access, max_bytes: usize) -> Partial {
+        self.answer_from(|| sandbox::copy(db), access, max_bytes)
+    }
+
+    /// [`Self::answer`] with no copy, for a database in memory that has no functions added.
+    #[doc(hidden)]
+    pub fn answer_on(&self, db: Connection, access: &Access, max_bytes: usize) -> Partial {
+        self.answer_from(|| sandbox::adopt(db), access, max_bytes)
+    }
+
+    fn answer_from(
+        &self,
+        db: impl FnOnce() -> rusqlite::Result<Connection>,
+        access: &Access,
+        max_bytes: usize,
+    ) -> Partial {
         // Checked first, so that a missing column is no news to a querier without a grant.
         if self.check(access).is_err() {
             return Partial::dummy();
         }
-        Partial(answer::answer(&self.0, db, access, max_bytes))
+        Partial(answer::answer(&self.0, db(), access, max_bytes))
     }
 
     /// The longest that an answer can be, whatever the rows. There is no such bound for a query

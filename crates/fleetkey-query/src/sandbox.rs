@@ -87,9 +87,12 @@ pub fn select(db: &Connection, sql: &str) -> Result<Table, Error> {
     }
 }
 
-/// An empty database on which a name in double quotes is never a string.
 pub(crate) fn open() -> rusqlite::Result<Connection> {
-    let db = Connection::open_in_memory()?;
+    adopt(Connection::open_in_memory()?)
+}
+
+/// From now on a name in double quotes is never a string.
+pub(crate) fn adopt(db: Connection) -> rusqlite::Result<Connection> {
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
     Ok(db)
 }

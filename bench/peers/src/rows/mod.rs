@@ -5,6 +5,7 @@ mod bare;
 mod keying;
 mod modes;
 mod relay;
+mod released;
 mod simulate;
 mod wrapped;
 
@@ -42,6 +43,8 @@ pub enum Name {
     Modes,
     /// `fleetkey simulate` at two sizes; builds the binary first
     Simulate,
+    /// `fleetkey simulate` with a query, against the release; builds both first
+    Released,
 }
 
 impl Name {
@@ -58,6 +61,7 @@ impl Name {
             Self::Bytes => keying::bytes(stage),
             Self::Modes => modes::run(stage),
             Self::Simulate => simulate::run(stage),
+            Self::Released => released::run(stage),
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::report::{Line, Row, commas};
 use crate::stage::Stage;
 use crate::timing::median;
 
-const CLASSES: usize = 100;
+pub const CLASSES: usize = 100;
 const GIB: f64 = (1_u64 << 30) as f64;
 const POLL: Duration = Duration::from_millis(5);
 
@@ -51,7 +51,7 @@ struct Run {
 }
 
 /// Has cargo build the product, and say where it put it.
-fn build() -> Result<PathBuf> {
+pub fn build() -> Result<PathBuf> {
     #[derive(Deserialize)]
     struct Artifact {
         executable: PathBuf,

@@ -156,6 +156,9 @@ impl Enclosure {
 }
 
 impl Answer {
+    /// The most bytes that an upload spends on an answer, beyond `sealed`.
+    pub const OVERHEAD: usize = 96;
+
     /// The answer `sealed` to `query`.
     pub fn new(query: QueryId, token: Secret, tag: Tag, sealed: Vec<u8>) -> Self {
         Self { query, token, tag, sealed }

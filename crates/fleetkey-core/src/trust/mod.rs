@@ -29,6 +29,8 @@ pub struct Trust {
     former: Vec<KeyId>,
     revocations: Revocations,
     bulletin: Bulletin,
+    /// Credentials that `authority` was found to have signed, oldest first.
+    checked: Vec<(Signed<Credential>, Verified<Credential>)>,
 }
 
 /// All that the authority has said since it founded the fleet, credentials aside.
@@ -60,6 +62,7 @@ impl Trust {
             former: Vec::new(),
             revocations: Revocations::default(),
             bulletin: Bulletin::default(),
+            checked: Vec::new(),
             fleet,
         }
     }
@@ -80,6 +83,7 @@ impl Trust {
             next.former.push(next.authority.id(&self.fleet.id()));
             next.retired = Some(core::mem::replace(&mut next.authority, rollover.key.clone()));
             next.bulletin.rollovers.push(signed.clone());
+            next.checked.clear();
         }
 
         let held = self.revocations.number();
@@ -109,7 +113,22 @@ impl Trust {
 
     /// Checks only that the authority signed this credential, so that even a lapsed one can be named.
     pub fn credential(&self, signed: &Signed<Credential>) -> Result<Verified<Credential>> {
-        self.authentic(signed)
+        match self.checked.iter().find(|(known, _)| known == signed) {
+            Some((_, verified)) => Ok(verified.clone()),
+            None => self.authentic(signed),
+        }
+    }
+
+    /// Like [`Self::credential`], and later checks of the same bytes cost no signature. Revocation,
+    /// role and dates are still checked each time.
+    #[doc(hidden)]
+    pub fn remember(&mut self, signed: &Signed<Credential>) -> Result<Verified<Credential>> {
+        const REMEMBERED: usize = 4;
+        let verified = self.credential(signed)?;
+        self.checked.retain(|(known, _)| known != signed);
+        self.checked.drain(..(self.checked.len() + 1).saturating_sub(REMEMBERED));
+        self.checked.push((signed.clone(), verified.clone()));
+        Ok(verified)
     }
 
     /// The rest of [`Self::admit`], for a credential that [`Self::credential`] returned.

@@ -225,3 +225,21 @@ fn an_overruling_list_retires_the_keys_of_every_list_that_a_thief_could_have_use
     let run_up = Revocations::from_cbor(&(u32::MAX, 0, [(); 0]).to_cbor(), "list").unwrap();
     assert!(run_up.overruling(KeyId([1; 16]), &mut w.rng()).number() < u32::MAX - (1 << 30));
 }
+
+#[test]
+fn a_remembered_credential_vouches_for_no_other_and_outlasts_no_news() {
+    let mut w = World::new(2);
+    let (mut trust, [a, b]) = (w.trust.clone(), [0, 1].map(|i| w.classes[i].clone()));
+    trust.remember(&a.credential).unwrap();
+    trust.remember(&b.credential).unwrap();
+    let mut forged = a.credential.as_bytes().to_vec();
+    *forged.last_mut().unwrap() ^= 1;
+    assert_eq!(code(trust.remember(&Signed::from_bytes(forged))), "bad-signature");
+
+    let list = Revocations::default().next(&[(a.id(), Role::Class)]);
+    trust.update(&w.bulletin(&list)).unwrap();
+    assert_eq!(code(trust.admit(&a.credential, Role::Class, TODAY)), "revoked");
+    w.roll_over(&list);
+    trust.update(w.trust.bulletin()).unwrap();
+    assert_eq!(code(trust.credential(&b.credential)), "retired-authority");
+}

@@ -170,3 +170,11 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn what_only_sqlite_refuses_gives_no_result_unrehearsed() {
+    let (sql, devices) = ("SELECT SUM(x) FROM r ORDER BY 2", crate::fleet("x", &["(1)"]));
+    let refusal = fleetkey_query::Plan::parse(sql).unwrap_err();
+    let plan = fleetkey_query::Plan::parse_unrehearsed(sql).unwrap();
+    assert_eq!(plan.release(&crate::collect(&plan, &devices), 1), Err(refusal));
+}

@@ -9,7 +9,7 @@ use super::admit::Judge;
 use super::call::Call;
 use super::queries::{authorize, has_work, unauthorized};
 use super::reply::{self, Reply};
-use super::upload::{SLACK, decode};
+use super::upload::decode;
 use crate::net::{Held, Sender};
 use crate::problem::{Problem, Result};
 use crate::store::queries::Answer;
@@ -29,8 +29,8 @@ pub async fn one(mut call: Call<'_>) -> Result<Reply> {
 /// The token in the header is the licence to send a body. Each answer in it brings its own.
 pub async fn several(mut call: Call<'_>) -> Result<Reply> {
     authorize(&call).await.map_err(closed)?;
-    let (relay, limit) = (call.relay, ANSWERS_BYTES + ANSWERS_TOGETHER * SLACK);
-    let body = call.body.all(limit, Sender::Member).await?;
+    let relay = call.relay;
+    let body = call.body.all(ANSWERS_BYTES, Sender::Member).await?;
     let answers: Vec<api::Answer> =
         decode(&body, "list of answers", ANSWERS_TOGETHER * ANSWER_ITEMS)?;
     if answers.len() > ANSWERS_TOGETHER {

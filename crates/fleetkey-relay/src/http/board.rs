@@ -22,17 +22,22 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     let held = call.query("has")?;
     let relay = call.into_relay();
     relay.refresh().await?;
-    if relay.mirror.view().serial(&party).is_some() {
+    let is_enrolled = relay.mirror.view().serial(&party).is_some();
+    if is_enrolled {
         relay.logbook.note(party, version, relay.config.now());
     }
     if let Some(cursor) = after {
         wait_until(relay, wait, || relay.mirror.board(&party, page).cursor != cursor).await?;
     }
     let board = relay.mirror.board(&party, page);
-    match held {
-        Some(held) => reply::cbor(relay, &enclose(relay, party, held, board).await?),
-        None => reply::cbor(relay, &board),
+    // A relay that is too busy for the longer board still serves the plain one.
+    if let Some(held) = held.filter(|_| is_enrolled)
+        && let Ok(longer) = enclose(relay, party, held, board.clone()).await
+        && let Ok(reply) = reply::cbor(relay, &longer)
+    {
+        return Ok(reply);
     }
+    reply::cbor(relay, &board)
 }
 
 /// Returns when the view meets `wanted`, when `wait` is over, or when the relay stops.

@@ -64,11 +64,15 @@ pub async fn enclose(
             };
             enclosure.leader = delivery.as_ref().and_then(|one| credential(sql, one.leader?));
             enclosure.delivery = delivery;
-            notice.enclosed = room.take(enclosure).map(Box::new);
+            let Some(enclosure) = room.take(enclosure) else { return Ok(board) };
+            notice.enclosed = Some(enclosure.into());
         }
         for place in queries {
             let notice = board.queries.get_mut(place).ok_or_else(damaged)?;
             notice.posting = topics::get(sql, &notice.id).ok().and_then(|one| room.take(one));
+            if notice.posting.is_none() {
+                break;
+            }
         }
         Ok(board)
     };

@@ -1,7 +1,9 @@
 //! Making answers, and sending them together.
 
+use std::mem::take;
+
 use fleetkey_core::api::{Answer, Filing, Receipt};
-use fleetkey_core::{QueryId, limits};
+use fleetkey_core::{QueryId, Time, limits};
 use fleetkey_query::Partial;
 
 use super::queries::Job;
@@ -16,25 +18,25 @@ use crate::{Error, Result};
 pub(super) struct Outbox {
     answers: Vec<Answer>,
     entries: Vec<Answered>,
-    /// For each answer, its query and whether an earlier attempt may have arrived.
-    jobs: Vec<(Job, bool)>,
+    /// The last deadline among their queries.
+    deadline: Time,
+    /// The queries whose answers have left, and that may have batches to merge.
+    pub with_work: Vec<QueryId>,
 }
 
 impl Outbox {
-    pub fn holds(&self, id: QueryId) -> bool {
-        self.answers.iter().any(|answer| answer.query == id)
-    }
-
-    fn has_room_for(&self, bytes: usize) -> bool {
-        let held: usize = self.answers.iter().map(|answer| answer.sealed.len()).sum();
-        self.answers.len() < limits::ANSWERS_TOGETHER && held + bytes <= limits::ANSWERS_BYTES
+    pub fn has_room_for(&self, job: &Job) -> bool {
+        let sizes = self.answers.iter().map(|answer| answer.sealed.len());
+        let sizes = sizes.chain([job.query.posting().bounds.answer_size as usize]);
+        self.answers.len() < limits::ANSWERS_TOGETHER
+            && sizes.map(|size| size + Answer::OVERHEAD).sum::<usize>() <= limits::ANSWERS_BYTES
     }
 }
 
 impl Errand<'_> {
-    pub(super) fn answer(&mut self, job: Job, outbox: &mut Outbox) -> Result<()> {
+    pub(super) fn answer(&mut self, job: &Job, outbox: &mut Outbox) -> Result<()> {
         let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
-        if !outbox.has_room_for(posting.bounds.answer_size as usize) {
+        if !outbox.has_room_for(job) {
             self.send(outbox)?;
         }
         for name in [posting.querier_key, posting.device_key] {
@@ -51,7 +53,7 @@ impl Errand<'_> {
         let partial = match &job.plan {
             Ok(plan) if !opted_out => {
                 let database = rows::database(self.home, Some(plan.table()))?;
-                plan.answer(&database, &access(querier), job.courier.capacity())
+                plan.answer_on(database, &access(querier), job.courier.capacity())
             }
             _ => Partial::dummy(),
         };
@@ -73,35 +75,31 @@ impl Errand<'_> {
             reply,
             sent: false,
         };
-        let is_retry = self.log.find(id).is_some_and(|earlier| !earlier.sent);
         outbox.entries.push(answered);
         outbox.answers.push(Answer::new(id, job.token.clone(), tag, sealed));
-        outbox.jobs.push((job, is_retry));
+        outbox.deadline = outbox.deadline.max(posting.bounds.deadline);
         Ok(())
     }
 
-    /// Empties `outbox`, and then merges for each query that has its last answer.
     pub(super) fn send(&mut self, outbox: &mut Outbox) -> Result<()> {
-        let Outbox { answers, entries, jobs } = std::mem::take(outbox);
-        let deadlines = jobs.iter().map(|(job, _)| job.query.posting().bounds.deadline);
-        let Some(deadline) = deadlines.max() else { return Ok(()) };
+        let answers = take(&mut outbox.answers);
+        if answers.is_empty() {
+            return Ok(());
+        }
+        let is_retry = |answer: &Answer| self.log.find(answer.query).is_some_and(|old| !old.sent);
+        let retries: Vec<_> = answers.iter().map(is_retry).collect();
         // The owner's record is stored first, so nothing leaves that it does not show.
-        self.log.record(self.home, entries, deadline)?;
+        self.log.record(self.home, take(&mut outbox.entries), take(&mut outbox.deadline))?;
+
         let receipts = self.relay.answers(&answers)?;
-        let mut to_merge = Vec::new();
-        for ((answer, receipt), (job, is_retry)) in answers.iter().zip(receipts).zip(jobs) {
+        for ((answer, receipt), is_retry) in answers.iter().zip(receipts).zip(retries) {
             let receipt = receipt.map_or_else(|| self.relay.answer(answer), Ok);
             if let Some(Receipt { filing, has_work, .. }) = self.findings.note(receipt)? {
                 self.note_filing(answer.query, filing, is_retry);
-                to_merge.extend(has_work.then_some(job));
+                outbox.with_work.extend(has_work.then_some(answer.query));
             }
         }
-        self.log.turn_full_page(self.home)?;
-        for job in to_merge {
-            let merged = self.merge_batches(&job);
-            self.findings.note(merged)?;
-        }
-        Ok(())
+        self.log.turn_full_page(self.home)
     }
 
     fn note_filing(&mut self, id: QueryId, filing: Filing, is_retry: bool) {

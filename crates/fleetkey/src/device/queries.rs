@@ -1,5 +1,7 @@
 //! A device's part in queries: what is owed, merging and releasing.
 
+use std::collections::HashSet;
+
 use fleetkey_core::api::{Batch, Mark, QueryNotice};
 use fleetkey_core::exchange::Seen;
 use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
@@ -32,27 +34,47 @@ pub(super) struct Job {
     pub token: Secret,
     pub courier: Courier,
     pub sql: String,
-    /// A querier that bypasses its own checks gets dummies, and then the reason.
+    /// A querier that bypasses its own checks gets the reason in place of a result.
     pub plan: Result<Plan, fleetkey_query::Error>,
 }
 
 impl Errand<'_> {
+    /// Small answers leave first, then large ones, and merging comes last, so that no querier's
+    /// query holds up the answer to another's.
     pub(super) fn queries(&mut self, notices: &[QueryNotice]) -> Result<()> {
         self.home.state.device.forget_clashes_except(notices);
         let mut outbox = Outbox::default();
-        let worked = notices.iter().try_for_each(|notice| {
-            let worked = self.work_on(notice, &mut outbox).map_err(|error| match error {
-                Error::NoSlot { .. } => Error::NotAsked { query: notice.id },
-                other => other,
-            });
-            self.findings.note(worked).map(drop)
-        });
+        let answered = self.answer_all(notices, &mut outbox);
         // What cuts the visit short need not hold back the answers that were made before it.
-        let worked = worked.and(self.send(&mut outbox));
-        let answered = notices.iter().filter(|notice| notice.collecting && !self.owes(notice.id));
+        let answered = answered.and(self.send(&mut outbox));
+        let open = notices.iter().filter(|notice| notice.collecting && !self.owes(notice.id));
         self.home.state.device.still_open =
-            answered.map(|notice| Mark::of(&notice.id.0)).take(limits::HELD_MARKS).collect();
-        worked
+            open.map(|notice| Mark::of(&notice.id.0)).take(limits::HELD_MARKS).collect();
+        answered?;
+
+        let has_work = notices.iter().filter(|notice| notice.has_work).map(|notice| notice.id);
+        for id in outbox.with_work.into_iter().chain(has_work) {
+            self.with_job(id, |errand, job| errand.merge_batches(&job))?;
+        }
+        Ok(())
+    }
+
+    fn answer_all(&mut self, notices: &[QueryNotice], outbox: &mut Outbox) -> Result<()> {
+        let (mut seen, mut large) = (HashSet::new(), Vec::new());
+        for &QueryNotice { id, collecting, .. } in notices {
+            if collecting && self.owes(id) && seen.insert(id) {
+                self.with_job(id, |errand, job| match Outbox::default().has_room_for(&job) {
+                    true => errand.answer(&job, outbox),
+                    false => {
+                        large.push(id);
+                        Ok(())
+                    }
+                })?;
+            }
+        }
+        large
+            .into_iter()
+            .try_for_each(|id| self.with_job(id, |errand, job| errand.answer(&job, outbox)))
     }
 
     fn owes(&self, id: QueryId) -> bool {
@@ -60,19 +82,20 @@ impl Errand<'_> {
         !has_sent || self.home.state.device.owes_again(id)
     }
 
-    fn work_on(&mut self, notice: &QueryNotice, outbox: &mut Outbox) -> Result<()> {
-        if notice.collecting && self.owes(notice.id) && !outbox.holds(notice.id) {
-            let job = self.job(notice.id)?;
-            self.answer(job, outbox)
-        } else if notice.has_work {
-            let job = self.job(notice.id)?;
-            self.merge_batches(&job)
-        } else {
-            Ok(())
-        }
+    /// Whatever is wrong with this one query is filed, and stops no other.
+    fn with_job(
+        &mut self,
+        id: QueryId,
+        work: impl FnOnce(&mut Self, Job) -> Result<()>,
+    ) -> Result<()> {
+        let worked = self.job(id).and_then(|job| work(self, job)).map_err(|error| match error {
+            Error::NoSlot { .. } => Error::NotAsked { query: id },
+            other => other,
+        });
+        self.findings.note(worked).map(drop)
     }
 
-    pub(super) fn merge_batches(&mut self, job: &Job) -> Result<()> {
+    fn merge_batches(&mut self, job: &Job) -> Result<()> {
         for _ in 0..MAX_BATCHES {
             let Some(batch) = self.relay.lease_batch(job.query.id(), &job.token)? else { break };
             self.merge(job, &batch)?;
@@ -107,7 +130,7 @@ impl Errand<'_> {
         Ok(Job {
             token: query.token(&key)?,
             courier: Courier::new(&query, &device_key)?,
-            plan: Plan::parse(&sql),
+            plan: Plan::parse_unrehearsed(&sql),
             query,
             key,
             sql,

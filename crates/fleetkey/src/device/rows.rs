@@ -54,7 +54,7 @@ pub(super) fn create_view(database: &Connection, name: &str, sql: &str) -> Resul
         .map_err(sqlite)
 }
 
-pub(super) fn create_table(database: &Connection, table: &Stored) -> Result<()> {
+fn create_table(database: &Connection, table: &Stored) -> Result<()> {
     let columns = table
         .columns
         .iter()

@@ -1,10 +1,9 @@
 //! The owner's tables and views: importing, listing, reading and dropping.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use fleetkey_import::{Cell, Column, Kind};
 use fleetkey_query::Table;
-use fleetkey_query::rusqlite::Connection;
 use minicbor::{Decode, Encode};
 
 use super::Device;
@@ -16,6 +15,8 @@ use crate::{Error, Result};
 /// All of a device's rows must fit in memory, at about this many bytes.
 const MAX_STORED_BYTES: u64 = 512 << 20;
 const MAX_TABLES: usize = 256;
+/// SQLite's own limit.
+const MAX_COLUMNS: usize = 2000;
 const MAX_NAME_BYTES: usize = 128;
 
 /// What an import does about rows that the table has already.
@@ -258,21 +259,19 @@ impl Device {
 
 impl Stored {
     fn new(name: &str, columns: &[Column]) -> Result<Self> {
+        check_columns(columns)?;
         let columns = columns.iter().map(|column| StoredColumn {
             name: column.name.clone(),
             affinity: Affinity::Undecided,
             has_huge: false,
         });
-        let table = Self {
+        Ok(Self {
             name: name.into(),
             columns: columns.collect(),
             records: Vec::new(),
             rows: 0,
             bytes: 0,
-        };
-        // SQLite judges the columns now, so that no stored table can fail to load later.
-        rows::create_table(&Connection::open_in_memory().map_err(rows::sqlite)?, &table)?;
-        Ok(table)
+        })
     }
 
     /// Puts `rows` in this table's order of columns, and widens its types to hold them.
@@ -306,6 +305,25 @@ impl Stored {
                 .collect()
         };
         Ok(rows.iter().map(conform).collect())
+    }
+}
+
+/// Refuses what SQLite would, so that no stored table can fail to load later.
+fn check_columns(columns: &[Column]) -> Result<()> {
+    if !(1..=MAX_COLUMNS).contains(&columns.len()) {
+        return Err(Error::Invalid(format!(
+            "a table has 1 to {MAX_COLUMNS} columns, and this one would have {}; import others",
+            columns.len()
+        )));
+    }
+    let mut names = HashSet::new();
+    let mut all = columns.iter().map(|column| &column.name);
+    match all.find(|name| name.contains('\0') || !names.insert(name.to_ascii_lowercase())) {
+        Some(name) => Err(Error::Invalid(format!(
+            "the column name {} is repeated or holds a NUL; rename that column",
+            printable(name)
+        ))),
+        None => Ok(()),
     }
 }
 

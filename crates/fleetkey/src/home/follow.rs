@@ -98,6 +98,7 @@ impl Home {
         mut signed: Certified<M>,
         verify: impl Fn(&Self, &Certified<M>) -> Result<(Member, T)>,
     ) -> Result<T> {
+        self.trust.remember(&signed.credential)?;
         let (querier, verified) = verify(self, &signed)?;
         match self
             .state

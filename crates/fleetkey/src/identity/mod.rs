@@ -174,8 +174,8 @@ impl Enrolment {
         self.credential.not_after
     }
 
-    pub(crate) fn verify(papers: Papers, trust: Trust) -> Result<Self> {
-        let credential = trust.credential(&papers.credential)?;
+    pub(crate) fn verify(papers: Papers, mut trust: Trust) -> Result<Self> {
+        let credential = trust.remember(&papers.credential)?;
         let installation =
             papers.installation.as_ref().map(|signed| Installation::verify(&trust, signed));
         Ok(Self { credential, installation: installation.transpose()?, papers, trust })

@@ -227,9 +227,12 @@ impl Relay {
     /// would not take it this way, and [`Self::answer`] then tells why.
     pub(crate) fn answers(&self, answers: &[Answer]) -> Result<Vec<Option<Receipt>>> {
         let is_new = self.enclosed.as_ref().is_some_and(|last| last.board.relay.is_some());
+        let body = Zeroizing::new(answers.to_vec().to_cbor());
         let mut receipts = Vec::new();
-        if let Some(Answer { query, token, .. }) = answers.first().filter(|_| is_new) {
-            let body = Zeroizing::new(answers.to_vec().to_cbor());
+        if let Some(Answer { query, token, .. }) = answers.first()
+            && is_new
+            && body.len() <= limits::ANSWERS_BYTES
+        {
             let request = Request::new("POST", format!("/v1/queries/{query}/answers"), &body);
             receipts = match self.call(&Request { token: Some(token), reads: true, ..request }) {
                 Ok(response) => Vec::from_cbor(&response.body, "receipts").unwrap_or_default(),

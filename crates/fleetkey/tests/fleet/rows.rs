@@ -78,3 +78,22 @@ fn a_view_gives_a_querier_less_than_the_table() {
     let release = cast.ask(sum);
     assert_eq!((rows(&release), release.answers), (&[vec![Value::Integer(1)]][..], 2));
 }
+
+#[test]
+fn columns_that_sqlite_would_refuse_are_never_stored() {
+    let mut device = Cast::new(1).devices.remove(0);
+    let mut import = |names: Vec<String>| {
+        let columns: Vec<_> = names.iter().map(|name| Column::new(name, Type::Integer)).collect();
+        let row = vec![Cell::Integer(1); columns.len()];
+        device.import("t", &columns, &[row], Existing::Replace)?;
+        device.sql("SELECT COUNT(*) FROM t")
+    };
+    let numbered = |count| (0..count).map(|n: u32| format!("c{n}")).collect();
+    let named = |names: &[&str]| names.iter().map(ToString::to_string).collect();
+    for names in [numbered(0), numbered(2001), named(&["a", "A"]), named(&["a\0"])] {
+        assert_fails!(import(names), Error::Invalid(why) if !why.contains("SQLite"));
+    }
+    for names in [numbered(2000), named(&["", "é", "É", "rowid", "\"", "select"])] {
+        import(names).unwrap();
+    }
+}

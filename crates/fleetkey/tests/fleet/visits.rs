@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use fleetkey_core::api::{Answer, Board, Enclosure};
-use fleetkey_core::{Secret, limits};
+use fleetkey_core::{KeyId, Secret, limits};
 
 use crate::by_hand::Insider;
 use crate::world::*;
@@ -112,19 +112,21 @@ fn a_revocation_a_renewal_new_keys_and_many_queries_take_two_requests() {
 fn more_than_a_board_or_an_upload_holds_is_answered_once_all_the_same() {
     let (mut cast, disk) = (Cast::tended(1), Disk::default());
     let count = limits::ANSWERS_TOGETHER + 6;
-    (0..count).for_each(|_| _ = cast.submit(COUNT_EACH, 2));
     let mut large = options(2);
     large.answer_size = limits::MAX_ANSWER_BYTES as u32;
     (0..2).for_each(|_| _ = cast.grid.submit(&cast.w.relay, COUNT_EACH, large).unwrap());
+    (0..count).for_each(|_| _ = cast.submit(COUNT_EACH, 2));
 
-    let singles = Arc::new(AtomicUsize::new(0));
-    let counter = singles.clone();
-    let relay = cast.w.through_whole(move |request, line| {
-        counter.fetch_add(request.path.contains("/answers/").into(), SeqCst);
-        line.send(request)
+    // The link is too slow for the large answers, which were asked for first.
+    let slow = cast.w.through_whole(|request, line| match request.body.len() {
+        0..=limits::ANSWERS_BYTES => line.send(request),
+        _ => Err(lost()),
     });
-    let visit = cast.w.device_on(&disk, &cast.classes[0]).sync(&relay).unwrap();
-    assert_eq!((visit.answers as usize, singles.load(SeqCst)), (count + 2, 0));
+    let mut device = cast.w.device_on(&disk, &cast.classes[0]);
+    assert!(device.sync(&slow).is_err());
+    assert_eq!(device.answered().iter().filter(|answered| answered.sent).count(), count);
+    assert_eq!(cast.w.sync(&mut device).answers, 2);
+    drop(device);
     let mut reopened = cast.w.open_device(&disk);
     assert_eq!(reopened.answered().iter().filter(|answered| answered.sent).count(), count + 2);
     assert_eq!(cast.w.sync(&mut reopened).answers, 0);
@@ -136,6 +138,31 @@ fn the_last_to_answer_merges_in_the_same_visit() {
     cast.submit(COUNT_EACH, 2);
     assert_eq!(cast.w.sync(&mut cast.devices[0]).releases, 0);
     assert_eq!(cast.w.sync(&mut cast.devices[1]).releases, 1);
+}
+
+#[test]
+fn answers_leave_before_any_merging() {
+    let mut cast = Cast::tended(2);
+    let [_, other] = [2, 9].map(|size| cast.submit(COUNT_EACH, size));
+    let closed = cast.submit(COUNT_EACH, 1);
+    let no_merging = cast.w.cut_at("POST", &*format!("{closed}/lease").leak());
+    assert!(cast.devices[0].sync(&no_merging).is_err());
+    assert!(cast.devices[1].sync(&no_merging).is_err());
+    assert!(
+        cast.devices[1].answered().iter().any(|answered| answered.id == other && answered.sent)
+    );
+}
+
+#[test]
+fn a_stranger_gets_nothing_enclosed() {
+    let cast = Cast::tended(1);
+    let enclosed = |party: KeyId| {
+        let (_, body) =
+            cast.w.http("GET", &format!("/v1/board?party={party}&has=0.0.0."), &[], None);
+        enclosures(&mut Board::from_cbor(&body, "board").unwrap()).count()
+    };
+    let class = Insider::new(&cast.w, &cast.classes[0]).party.id();
+    assert_eq!((enclosed(class), enclosed(KeyId([1; 16]))), (2, 0));
 }
 
 #[test]

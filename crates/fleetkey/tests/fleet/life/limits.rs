@@ -1,6 +1,6 @@
 //! Crowded boards and long records.
 
-use fleetkey_core::api::Board;
+use fleetkey_core::api::{Answer, Board};
 use fleetkey_core::limits;
 
 use crate::world::*;
@@ -70,7 +70,8 @@ fn long_open_queries_are_answered_once_and_writes_do_not_grow_with_the_record() 
     assert!((4 << 20) / sql.len() < device.answered().len() && device.answered().len() < 270);
     assert_eq!(device.answered(), cast.w.open_device(&disk).answered());
     // A page for each upload that is kept.
-    assert_eq!(disk.files().len(), 2 + 267_usize.div_ceil(limits::ANSWERS_TOGETHER) + 2);
+    let together = limits::ANSWERS_BYTES / (lasting(1).answer_size as usize + Answer::OVERHEAD);
+    assert_eq!(disk.files().len(), 2 + (device.answered().len() - 2).div_ceil(together) + 2);
 }
 
 #[test]
