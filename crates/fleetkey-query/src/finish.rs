@@ -146,7 +146,8 @@ fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
         "the query needs more steps, time or memory than a device allows; simplify it".into()
     } else {
         "the query fails on their data; look for an integer overflow, malformed JSON, an alias \
-         that is also a column's name, or a column that declares a collation"
+         that is also a column's name, a column that declares a collation, or devices whose \
+         answers are malformed"
             .into()
     };
     format!("{most} of {answers} devices were left out because {cause}")

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use fleetkey_tally::Partial as Tally;
+use fleetkey_tally::internal::Faults;
 use rusqlite::Connection;
 
 use crate::expr::{Name, list};
@@ -105,11 +107,23 @@ impl Plan {
         Partial(answer::answer(&self.0, db(), access, max_bytes))
     }
 
+    /// Reads one device's answer. What is not one answer to this query counts as a device left out.
+    #[doc(hidden)]
+    pub fn read_answer(&self, bytes: &[u8]) -> Partial {
+        let layout = &self.0.split.layout;
+        let collations = || layout.keys.iter().map(|key| key.collation);
+        let answer = Tally::from_bytes(bytes).ok().filter(|answer| {
+            let mut groups = answer.groups.iter();
+            answer.answers == 1 && groups.all(|all| all.has_shape(collations(), &layout.measures))
+        });
+        Partial(answer.unwrap_or(Tally::of_fault(Faults::SQL_ERROR)))
+    }
+
     /// The longest that an answer can be, whatever the rows. There is no such bound for a query
     /// with `GROUP BY`, `MIN`, `MAX`, `MEDIAN` or `DISTINCT`.
     pub fn longest_answer(&self) -> Option<usize> {
         let layout = &self.0.split.layout;
-        let longest = fleetkey_tally::Partial::longest_ungrouped(&layout.measures);
+        let longest = Tally::longest_ungrouped(&layout.measures);
         longest.filter(|_| layout.keys.is_empty()).map(|bytes| bytes.max(MIN_ANSWER_BYTES))
     }
 

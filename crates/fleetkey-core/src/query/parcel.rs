@@ -18,6 +18,8 @@ use crate::{DeviceId, QueryId, Secret, Tag, ids, limits};
 const WHAT: &str = "answer or partial";
 const RANGE_BYTES: usize = 2 * size_of::<Tag>();
 
+type Opened = (Range, Vec<u8>);
+
 /// Seals and opens the parcels of one query.
 #[derive(Clone, Debug)]
 pub struct Courier {
@@ -73,6 +75,13 @@ impl Courier {
     ///
     /// Passing over gives the relay no new power, since it could have dropped those parcels.
     pub fn open_batch<P: AsRef<[u8]>>(&self, parcels: &[P]) -> Result<(Range, Vec<Vec<u8>>)> {
+        let (whole, parcels) = self.open_parcels(parcels)?;
+        Ok((whole, parcels.into_iter().map(|(_, content)| content).collect()))
+    }
+
+    /// [`Self::open_batch`], with the range of each parcel.
+    #[doc(hidden)]
+    pub fn open_parcels<P: AsRef<[u8]>>(&self, parcels: &[P]) -> Result<(Range, Vec<Opened>)> {
         at_most("batch", parcels.len(), limits::BATCH_PARCELS)?;
         let mut opened: Vec<_> =
             parcels.iter().filter_map(|parcel| self.open(parcel.as_ref())).collect();
@@ -83,7 +92,7 @@ impl Courier {
         for (range, content) in opened {
             if contents.is_empty() || range.first > whole.last {
                 whole = Range { first: whole.first.min(range.first), last: range.last };
-                contents.push(content);
+                contents.push((range, content));
             }
         }
         Ok((whole, contents))
@@ -128,6 +137,12 @@ impl Courier {
 }
 
 impl Range {
+    /// Whether it spans one device alone.
+    #[doc(hidden)]
+    pub fn is_single(&self) -> bool {
+        self.first == self.last
+    }
+
     /// Spans nothing. A parcel with this range is passed over.
     const EMPTY: Self = Self { first: Tag([0xff; 16]), last: Tag([0; 16]) };
 }

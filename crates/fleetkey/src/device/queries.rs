@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use fleetkey_core::api::{Batch, Mark, QueryNotice};
 use fleetkey_core::exchange::Seen;
 use fleetkey_core::keys::{GroupKey, KeyName, Kind, QuerierKey};
-use fleetkey_core::query::{Courier, Query};
+use fleetkey_core::query::{Courier, Query, Range};
 use fleetkey_core::{Error as Protocol, QueryId, Secret, limits};
 use fleetkey_query::{MAX_PARTIAL_BYTES, Partial, Plan, Release};
 
@@ -23,7 +23,7 @@ const MAX_BATCHES: usize = 256;
 enum Spoilt {
     /// The groups no longer fit.
     Overflowed,
-    /// A device sent what is not a partial of this query.
+    /// A merge of several devices is not a partial of this query.
     Unreadable,
 }
 
@@ -151,8 +151,8 @@ impl Errand<'_> {
     fn merge(&mut self, job: &Job, batch: &Batch) -> Result<()> {
         let (id, rng) = (job.query.id(), &mut rand::rng());
         let parcels: Vec<&[u8]> = batch.parcels.iter().map(|parcel| &parcel[..]).collect();
-        let (range, contents) = job.courier.open_batch(&parcels)?;
-        let merged = merge_all(&contents);
+        let (range, contents) = job.courier.open_parcels(&parcels)?;
+        let merged = job.merge(&contents);
         if batch.last {
             let (home, release) = (&*self.home, job.release(merged));
             let sealed = job.query.seal_outcome(
@@ -179,6 +179,21 @@ impl Errand<'_> {
 }
 
 impl Job {
+    /// One device's answer that cannot be merged is left out, and counted. A merge of several may
+    /// stand for any number of devices, so it cannot be.
+    fn merge(&self, contents: &[(Range, Vec<u8>)]) -> Result<Partial, Spoilt> {
+        let mut merged = Partial::empty();
+        for (range, content) in contents {
+            let partial = match &self.plan {
+                Ok(plan) if range.is_single() => Ok(plan.read_answer(content)),
+                _ if content == Spoilt::Overflowed.content() => return Err(Spoilt::Overflowed),
+                _ => Partial::from_bytes(content),
+            };
+            partial.and_then(|partial| merged.merge(partial)).or(Err(Spoilt::Unreadable))?;
+        }
+        Ok(merged)
+    }
+
     /// The encoded result. Whatever goes wrong, the querier is told, and does not wait for ever.
     fn release(&self, merged: Result<Partial, Spoilt>) -> Vec<u8> {
         let min_group =
@@ -200,19 +215,6 @@ impl Job {
     }
 }
 
-fn merge_all(contents: &[Vec<u8>]) -> Result<Partial, Spoilt> {
-    let mut merged = Partial::empty();
-    for content in contents {
-        if content == Spoilt::Overflowed.content() {
-            return Err(Spoilt::Overflowed);
-        }
-        Partial::from_bytes(content)
-            .and_then(|partial| merged.merge(partial))
-            .or(Err(Spoilt::Unreadable))?;
-    }
-    Ok(merged)
-}
-
 impl Spoilt {
     /// Nothing, and CBOR's `null`. Neither reads as a partial.
     fn content(self) -> &'static [u8] {
@@ -229,7 +231,7 @@ impl Spoilt {
                 ask for fewer groups, or round the values under MEDIAN and DISTINCT"
             }
             Self::Unreadable => {
-                "a device sent an answer that the others could not merge; \
+                "a device made a partial that the others could not merge; \
                 check that all devices run the same version of fleetkey, then submit the query again"
             }
         }

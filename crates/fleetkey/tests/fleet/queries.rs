@@ -268,11 +268,42 @@ fn the_largest_integers_give_an_exact_result_or_an_error() {
 }
 
 #[test]
-fn an_answer_that_cannot_be_merged_ends_the_query_with_the_reason() {
+fn an_answer_that_cannot_be_merged_is_left_out_and_counted() {
     let (mut cast, ids) = fleet(2);
-    for (content, count, reason) in [(&b"junk"[..], CROWD, "could not merge"), (b"", 1, "4 MiB")] {
-        let id = cast.submit(COUNT_EACH, count + 2);
-        answer_by_hand(&cast, ids, id, &vec![content.to_vec(); count]);
+    let db = fleetkey_query::rusqlite::Connection::open_in_memory().unwrap();
+    db.execute_batch("CREATE TABLE readings AS SELECT 1 AS kwh").unwrap();
+    let mut access = fleetkey_query::Access::new();
+    access.allow("readings", None);
+    let other = fleetkey_query::Plan::parse("SELECT SUM(kwh) FROM readings").unwrap();
+    let mut two = Partial::dummy();
+    two.merge(Partial::dummy()).unwrap();
+    let odd = [b"junk".into(), vec![], other.answer(&db, &access, 256).to_bytes(), two.to_bytes()];
+
+    let contents: Vec<_> = odd.into_iter().cycle().take(CROWD).collect();
+    let id = cast.submit(COUNT_EACH, CROWD + 2);
+    answer_by_hand(&cast, ids, id, &contents);
+    let release = cast.result(id);
+    assert_eq!((counted(&release), release.left_out.sql_error), (vec![0, 1], CROWD as u64));
+}
+
+#[test]
+fn a_partial_that_cannot_be_merged_ends_the_query_with_the_reason() {
+    let (mut cast, ids) = fleet(2);
+    for (content, reason) in [(&b"junk"[..], "could not merge"), (b"", "4 MiB")] {
+        let id = cast.submit(COUNT_EACH, CROWD);
+        answer_by_hand(&cast, ids, id, &vec![Partial::dummy().to_bytes(); CROWD]);
+        let (class, query) = (Insider::new(&cast.w, &cast.classes[0]), cast.w.query(id));
+        let GroupKey::Device(key) = class.key(&cast.w, ids[1], 1) else { panic!() };
+        let token = query.token(&class.querier_key(&cast.w, ids[0])).unwrap();
+        let (_, leased) =
+            cast.w.http("POST", &format!("/v1/queries/{id}/lease"), &[], Some(&token));
+        let (batch, courier) =
+            (Batch::from_cbor(&leased, "batch").unwrap(), Courier::new(&query, &key).unwrap());
+        let parcels: Vec<&[u8]> = batch.parcels.iter().map(|parcel| &parcel[..]).collect();
+        let (range, _) = courier.open_batch(&parcels).unwrap();
+        let sealed = courier.seal_partial(range, content, &mut rand::rng()).unwrap();
+        let path = format!("/v1/queries/{id}/partials/{}", batch.lease);
+        assert_eq!(cast.w.http("PUT", &path, &sealed, Some(&token)).0, 204);
         assert_failed(&cast.result(id), reason);
     }
 }
