@@ -19,19 +19,19 @@ pub mod storage;
 
 mod clock;
 mod error;
+mod grants;
 mod home;
 mod identity;
 mod roll;
 mod sealed;
+mod state;
 
 pub use authority::Authority;
 pub use clock::Clock;
 pub use device::Device;
-pub use error::{Error, Result};
+pub use error::{Error, Result, TokenFault};
 pub use home::{Home, KeyInfo};
-pub use identity::{
-    Certificates, Enrolment, Identity, Keys, Request, Token, TokenFault, fleet_from_pem,
-};
+pub use identity::{Certificates, Enrolment, Identity, Keys, Request, Token, fleet_from_pem};
 pub use querier::Querier;
 pub use relay::Relay;
 pub use sealed::{Key, SealedFile, UnlockedFile};

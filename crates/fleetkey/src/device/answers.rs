@@ -8,8 +8,8 @@ use fleetkey_query::Partial;
 
 use super::queries::Job;
 use super::{Answered, Errand, Reply, rows};
+use crate::grants::access;
 use crate::home::unfit;
-use crate::querier::access;
 use crate::relay::unless;
 use crate::{Error, Result};
 

@@ -5,11 +5,11 @@
 
 use std::collections::HashMap;
 
-use fleetkey_core::trust::Name;
 use fleetkey_core::{QueryId, Time};
 use minicbor::{Decode, Encode};
 
-use crate::home::RecordId;
+use crate::state::RecordId;
+use crate::state::device::{Answered, Chain, Reply};
 use crate::{Home, Result};
 
 /// The state holds this much before it moves into a page.
@@ -18,56 +18,6 @@ const PAGE: Size = Size { entries: 32, sql: 8 << 10 };
 const KEPT: Size = Size { entries: 10_000, sql: 4 << 20 };
 /// More is kept while its queries still collect, so that none is answered twice, up to this.
 const MOST: Size = Size { entries: 100_000, sql: 128 << 20 };
-
-/// A query that this device has answered.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
-#[non_exhaustive]
-pub struct Answered {
-    /// The query.
-    #[n(0)]
-    pub id: QueryId,
-    /// Who asked.
-    #[n(1)]
-    pub querier: Name,
-    /// What was asked. This is the querier's text, so escape it before printing.
-    #[n(2)]
-    pub sql: String,
-    /// When it was answered.
-    #[n(3)]
-    pub at: Time,
-    /// What the answer held.
-    #[n(4)]
-    pub reply: Reply,
-    /// Whether the relay has replied to the upload. Until it has, the device tries again.
-    #[n(5)]
-    pub sent: bool,
-}
-
-/// What an answer held. A relay cannot tell these apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
-#[non_exhaustive]
-pub enum Reply {
-    /// Aggregates of the owner's rows, or word of why they could not be made.
-    #[n(0)]
-    Data,
-    /// A dummy, since no row matched or the querier has no grant.
-    #[n(1)]
-    Dummy,
-    /// A dummy, since the owner has opted out.
-    #[n(2)]
-    OptedOut,
-}
-
-/// Where the pages are.
-#[derive(Clone, Copy, Encode, Decode)]
-pub(super) struct Chain {
-    #[n(0)]
-    newest: RecordId,
-    /// The oldest of these names a page that may be gone.
-    #[n(1)]
-    pages: u32,
-}
 
 /// The whole record, read once when the home is opened.
 #[derive(Debug, Default)]

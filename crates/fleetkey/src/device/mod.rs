@@ -12,13 +12,11 @@ mod tables;
 use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
-use fleetkey_core::api::Mark;
+use fleetkey_core::ExchangeId;
 use fleetkey_core::keys::GroupKey;
-use fleetkey_core::trust::{Name, Role};
-use fleetkey_core::{DeviceId, ExchangeId, Time};
-use minicbor::{Decode, Encode};
+use fleetkey_core::trust::Role;
 
-pub use log::{Answered, Reply};
+pub use crate::state::device::{Answered, Reply};
 pub use tables::{Existing, Imported, TableInfo};
 
 use self::log::Log;
@@ -61,39 +59,6 @@ pub struct Visit {
     pub notes: Vec<Error>,
     /// For [`Relay::wait_for_news`].
     pub bookmark: Bookmark,
-}
-
-/// The part of a home's state that only a device has.
-#[derive(Default, Encode, Decode)]
-pub(crate) struct DeviceState {
-    #[n(0)]
-    tables: Vec<tables::Stored>,
-    #[n(1)]
-    views: Vec<tables::View>,
-    #[n(2)]
-    opted_out: Vec<Name>,
-    /// The newest entries of the [`Log`].
-    #[n(3)]
-    answered: Vec<Answered>,
-    /// The last deadline among `answered`.
-    #[cbor(n(4), default)]
-    open_until: Time,
-    #[cbor(n(5), default)]
-    clashes: Vec<copies::Clash>,
-    #[n(6)]
-    chain: Option<log::Chain>,
-    /// Stands in answers for the id that the home was made with.
-    #[n(7)]
-    own_id: Option<DeviceId>,
-    /// The queries that are answered and were still collecting, which a board need not bring again.
-    #[cbor(n(8), default)]
-    still_open: Vec<Mark>,
-}
-
-impl DeviceState {
-    pub(crate) fn needs_version_2(&self) -> bool {
-        self.chain.is_some() || self.own_id.is_some()
-    }
 }
 
 impl Device {

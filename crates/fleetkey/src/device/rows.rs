@@ -10,8 +10,8 @@ use fleetkey_query::rusqlite::{self, Connection};
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
-use super::tables::Stored;
 use crate::error::printable;
+use crate::state::tables::Stored;
 use crate::{Error, Home, Result};
 
 pub(super) type Row = Vec<Datum>;

@@ -4,12 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use fleetkey_import::{Cell, Column, Kind};
 use fleetkey_query::Table;
-use minicbor::{Decode, Encode};
 
 use super::Device;
 use super::rows::{self, Datum, Row};
 use crate::error::printable;
-use crate::home::RecordId;
+use crate::state::tables::{Affinity, Stored, StoredColumn, View};
 use crate::{Error, Result};
 
 /// All of a device's rows must fit in memory, at about this many bytes.
@@ -56,53 +55,6 @@ pub struct TableInfo {
     pub rows: u64,
     /// A view's SELECT.
     pub view: Option<String>,
-}
-
-#[derive(Clone, Encode, Decode)]
-pub(super) struct Stored {
-    #[n(0)]
-    pub name: String,
-    #[n(1)]
-    pub columns: Vec<StoredColumn>,
-    #[n(2)]
-    pub records: Vec<RecordId>,
-    #[n(3)]
-    rows: u64,
-    #[n(4)]
-    bytes: u64,
-}
-
-#[derive(Clone, Encode, Decode)]
-pub(super) struct StoredColumn {
-    #[n(0)]
-    pub name: String,
-    #[n(1)]
-    pub affinity: Affinity,
-    /// Whether it holds an integer that a real number cannot.
-    #[n(2)]
-    has_huge: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
-pub(super) enum Affinity {
-    /// The column has held only NULL so far.
-    #[n(0)]
-    Undecided,
-    #[n(1)]
-    Integer,
-    #[n(2)]
-    Real,
-    #[n(3)]
-    Text,
-}
-
-#[derive(Clone, Encode, Decode)]
-pub(super) struct View {
-    #[n(0)]
-    pub name: String,
-    #[n(1)]
-    pub sql: String,
 }
 
 impl Device {

@@ -6,8 +6,8 @@ use fleetkey_core::keys::KeyName;
 use fleetkey_core::trust::{Credential, Member, Role};
 use fleetkey_core::{AsOf, Certified, Error as Protocol, ExchangeId, Signed};
 
-use super::state::KnownQuerier;
 use super::{Findings, Home};
+use crate::state::KnownQuerier;
 use crate::{Error, Relay, Result};
 
 impl Home {

@@ -10,7 +10,6 @@ mod epochs;
 mod findings;
 mod follow;
 mod keyring;
-mod state;
 mod tidy;
 
 use fleetkey_core::api::About;
@@ -26,10 +25,9 @@ pub(crate) use findings::Findings;
 pub(crate) use follow::rollback;
 pub use keyring::KeyInfo;
 pub(crate) use keyring::{querier_key, retired, unfit};
-pub(crate) use state::RecordId;
 
-use self::state::State;
 use crate::identity::armor::{self, Blocks};
+use crate::state::{RecordId, State};
 use crate::storage::{self, Files, Storage};
 use crate::{Clock, Error, Identity, Keys, Result, identity};
 

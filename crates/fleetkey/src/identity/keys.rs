@@ -10,8 +10,8 @@ use zeroize::Zeroizing;
 
 use super::armor::{self, Blocks};
 use super::pkcs8;
-use super::token::{Token, TokenFault, TokenKey};
-use crate::{Error, Result, storage};
+use super::token::{Token, TokenKey};
+use crate::{Error, Result, TokenFault, storage};
 
 const MAC: &str = "FLEETKEY MAC SECRET";
 const TOKEN: &str = "FLEETKEY TOKEN";

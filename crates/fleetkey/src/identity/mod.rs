@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 
 pub use certificates::Certificates;
 pub use keys::Keys;
-pub use token::{Token, TokenFault};
+pub use token::Token;
 
 use self::armor::Blocks;
 use crate::{Error, Result, storage};

@@ -8,7 +8,8 @@ use fleetkey_query::Plan;
 
 use super::survey::{Chosen, Survey};
 use super::sync::Tended;
-use super::{Querier, QueryOptions, QueryState, Synced, access};
+use super::{Querier, QueryOptions, QueryState, Synced};
+use crate::grants::access;
 use crate::{Relay, Result};
 
 /// How long after the last epoch that a first query waits for more classes, at the least.

@@ -10,11 +10,9 @@ use fleetkey_core::{KeyId, Time};
 use minicbor::{Decode, Encode};
 
 use super::survey::{Chosen, Survey};
-use crate::Error;
+use crate::error::{Error, Reason};
 use crate::roll::Roll;
 
-/// A warning names this many classes, and counts the rest.
-const NAMED: usize = 10;
 /// How stale a relay's record of a visit may be.
 const VISIT_LAG: Duration = Duration::from_secs(60);
 
@@ -50,34 +48,6 @@ pub struct Gap {
     /// Why.
     #[n(1)]
     pub reason: Reason,
-}
-
-/// Why a class has no part in a result.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-#[cbor(index_only)]
-#[non_exhaustive]
-pub enum Reason {
-    /// It is in the field, and lacked one of the keys. This makes a result incomplete.
-    #[n(0)]
-    NoKey,
-    /// It lacked the keys, and none of its devices has ever visited.
-    #[n(1)]
-    NeverSeen,
-    /// The querier left it out of a key.
-    #[n(2)]
-    LeftOut,
-    /// It was enrolled after the query was submitted.
-    #[n(3)]
-    EnrolledLater,
-    /// Its credential has ended, lately or while its devices still visit.
-    #[n(4)]
-    Lapsed,
-    /// It had the keys, but none of its devices visited in time.
-    #[n(5)]
-    Absent,
-    /// Its credential ended during collection. This makes a result incomplete.
-    #[n(6)]
-    LapsedMidway,
 }
 
 /// What is kept of the fleet from a query's submission until its result.
@@ -123,27 +93,6 @@ impl Coverage {
             format!("one of its keys was replaced, so no device answered after {at}; keep --deadline within 35 days")
         }));
         warnings
-    }
-}
-
-impl Reason {
-    pub(crate) fn explain(self, classes: &[Name]) -> String {
-        let names: Vec<_> = classes.iter().take(NAMED).map(Name::as_str).collect();
-        let rest = classes.len().saturating_sub(NAMED);
-        let rest = if rest > 0 { format!(" and {rest} more") } else { String::new() };
-        let why = match self {
-            Self::NoKey => "no slot in the query's keys; let a device sync, run `fleetkey querier sync`, and ask again".into(),
-            Self::NeverSeen => "no device has ever visited".into(),
-            Self::LeftOut => "left out on purpose, with --without".into(),
-            Self::EnrolledLater => "enrolled after the query was submitted".into(),
-            Self::Lapsed | Self::LapsedMidway => format!(
-                "the credential has ended; run `fleetkey authority renew {}`, then `fleetkey authority publish`",
-                names.join(" ")
-            ),
-            Self::Absent => "no device visited in time; give a longer --deadline".into(),
-        };
-        let noun = if classes.len() == 1 { "class" } else { "classes" };
-        format!("without {noun} {}{rest}: {why}", names.join(", "))
     }
 }
 

@@ -9,9 +9,9 @@ use fleetkey_core::trust::Name;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Time, policy};
 
 use super::Querier;
-use super::ledger::Led;
 use crate::home::Reached;
 use crate::relay::unless;
+use crate::state::led::Led;
 use crate::{Error, Relay, Result};
 
 /// The terms of a new exchange. The default is an adaptive exchange for a querier key.

@@ -11,8 +11,8 @@ use fleetkey_core::trust::Trust;
 use fleetkey_core::{Error as Protocol, ExchangeId, KeyId, Signed, Time, Wire, limits};
 use rayon::prelude::*;
 
-use super::ledger::Made;
 use super::{Phase, Progress, Querier};
+use crate::state::led::Made;
 use crate::{Error, Relay, Result};
 
 const SECOND: Duration = Duration::from_secs(1);

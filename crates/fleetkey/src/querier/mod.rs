@@ -21,16 +21,14 @@ mod sync;
 
 use std::ops::{Deref, DerefMut};
 
-use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Role;
-use minicbor::{Decode, Encode};
 
+pub use crate::error::Reason;
 pub use ask::Asking;
 pub use asked::Submitted;
-pub use coverage::{Coverage, Gap, Reason};
+pub use coverage::{Coverage, Gap};
 pub use exchanges::{ExchangeOptions, Phase, Progress, Started};
 pub use queries::QueryOptions;
-pub(crate) use queries::access;
 pub use results::QueryState;
 pub use status::{ClassStatus, Standing, Status};
 pub use sync::{Action, Synced};
@@ -44,34 +42,6 @@ use crate::{Error, Home, Identity, Result};
 pub struct Querier {
     home: Home,
     findings: Findings,
-}
-
-/// The part of a home's state that only a querier has.
-#[derive(Default, Encode, Decode)]
-pub(crate) struct QuerierState {
-    #[n(0)]
-    exchanges: Vec<ledger::Led>,
-    #[n(1)]
-    queries: Vec<asked::Asked>,
-    /// Whether `sync` has ever run here, and so can be counted on to ask again what is cut off.
-    #[cbor(n(2), default)]
-    is_tended: bool,
-    /// Whether `ask` found no keys, and has submitted nothing since.
-    #[cbor(n(3), default)]
-    is_gathering: bool,
-    /// The kinds of preshared key that an exchange has taken over from, for good.
-    #[cbor(n(4), default)]
-    outgrown: Vec<Kind>,
-}
-
-impl QuerierState {
-    pub(crate) fn needs_version_2(&self) -> bool {
-        self.exchanges.iter().any(|led| led.closure.is_some())
-            || self
-                .queries
-                .iter()
-                .any(|asked| asked.later.cancelled || asked.later.sequel.is_some())
-    }
 }
 
 impl Querier {

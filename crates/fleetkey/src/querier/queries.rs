@@ -5,15 +5,15 @@ use std::time::Duration;
 use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::{self, DAY};
 use fleetkey_core::query::{Bounds, Courier, Posting, Query};
-use fleetkey_core::trust::Credential;
 use fleetkey_core::{AsOf, QueryId, Signed, Time, limits};
-use fleetkey_query::{Access, Plan};
+use fleetkey_query::Plan;
 
 use super::Querier;
-use super::asked::{Asked, Later};
 use super::coverage::Reach;
 use super::survey::{Chosen, Survey};
+use crate::grants::access;
 use crate::home::querier_key;
+use crate::state::asked::{Asked, Later};
 use crate::{Error, Relay, Result};
 
 /// When collection ends, and how large an answer may be.
@@ -174,13 +174,4 @@ impl Default for QueryOptions {
     fn default() -> Self {
         Self { size: None, deadline: DAY, answer_size: 4096, pad_fully: false }
     }
-}
-
-/// What the holder of `credential` may read.
-pub(crate) fn access(credential: &Credential) -> Access {
-    let mut access = Access::new();
-    for grant in credential.grants.iter().flat_map(|grants| &grants.allow) {
-        access.allow(&grant.table, grant.column.as_deref());
-    }
-    access
 }

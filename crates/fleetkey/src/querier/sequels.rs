@@ -9,7 +9,8 @@ use fleetkey_query::Plan;
 use super::coverage::Reach;
 use super::results::Fate;
 use super::survey::{Chosen, Shelf, Survey};
-use super::{Action, Querier, QueryOptions, Synced, access};
+use super::{Action, Querier, QueryOptions, Synced};
+use crate::grants::access;
 use crate::{Error, Relay, Result};
 
 /// A question is asked again no more often than this, so a relay cannot have it asked for ever.

@@ -11,11 +11,11 @@ use fleetkey_core::{Error as Protocol, KeyId, Time, preshared};
 use rayon::prelude::*;
 
 use super::Querier;
-use super::ledger::Led;
 use crate::error::key_words;
 use crate::home::{rollback, unlisted};
 use crate::relay::unless;
 use crate::roll::Roll;
+use crate::state::led::Led;
 use crate::{Error, Relay, Result};
 
 /// Of a querier's open exchanges for one kind of key, the newest so many are considered.

@@ -1,5 +1,8 @@
 //! What can go wrong, each with its cause and the next step. No error holds a secret.
 
+mod reason;
+mod token;
+
 use std::io;
 use std::time::Duration;
 
@@ -7,6 +10,9 @@ use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::DAY;
 use fleetkey_core::trust::Name;
 use fleetkey_core::{ExchangeId, QueryId, Time};
+
+pub use self::reason::Reason;
+pub use self::token::TokenFault;
 
 /// The result of anything in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -44,7 +50,7 @@ pub enum Error {
     Damaged { place: String },
 
     #[error("{token}: {fault}")]
-    Token { token: String, fault: crate::TokenFault },
+    Token { token: String, fault: TokenFault },
 
     #[error("gave up on the relay: {cause}")]
     Unreachable { cause: String },
@@ -106,7 +112,7 @@ pub enum Error {
     PastGrace { kind: Kind, at: Time },
     #[error("{}", reason.explain(classes))]
     #[non_exhaustive]
-    Uncovered { classes: Vec<Name>, reason: crate::querier::Reason },
+    Uncovered { classes: Vec<Name>, reason: Reason },
     #[error("the relay no longer has {what}: {}", retention_words(*retention))]
     #[non_exhaustive]
     PastRetention { what: String, retention: Option<Duration> },

@@ -1,4 +1,11 @@
-//! The content of a home's `state` file.
+//! The content of a home's `state` file. The home and both roles build on it, and it knows neither.
+
+pub(crate) mod asked;
+pub(crate) mod device;
+pub(crate) mod led;
+mod querier;
+mod record;
+pub(crate) mod tables;
 
 use fleetkey_core::exchange::Memory;
 use fleetkey_core::keys::KeyName;
@@ -9,8 +16,10 @@ use fleetkey_core::vault::WrappedKey;
 use fleetkey_core::{ExchangeId, KeyId, Signed};
 use minicbor::{Decode, Encode};
 
-use crate::device::DeviceState;
-use crate::querier::QuerierState;
+pub(crate) use self::record::RecordId;
+
+use self::device::DeviceState;
+use self::querier::QuerierState;
 use crate::{Enrolment, Result, storage};
 
 #[derive(Encode, Decode)]
@@ -64,11 +73,6 @@ pub(crate) struct KnownQuerier {
     pub credential: Signed<Credential>,
 }
 
-/// Names a record. It is random, so no older file can stand in for a newer one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(transparent)]
-pub(crate) struct RecordId(#[cbor(n(0), with = "minicbor::bytes")] [u8; 16]);
-
 impl State {
     pub fn new(enrolment: &Enrolment) -> Self {
         Self {
@@ -106,15 +110,5 @@ impl State {
             self.exchanges.len() - 1
         });
         &mut self.exchanges[place]
-    }
-}
-
-impl RecordId {
-    pub fn random() -> Self {
-        Self(rand::random())
-    }
-
-    pub(super) fn file(&self) -> String {
-        format!("record-{}", hex::encode(self.0))
     }
 }

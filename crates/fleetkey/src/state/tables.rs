@@ -1,0 +1,52 @@
+//! What the state says of the owner's tables and views. Their rows are in records.
+
+use minicbor::{Decode, Encode};
+
+use super::RecordId;
+
+#[derive(Clone, Encode, Decode)]
+pub(crate) struct Stored {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub columns: Vec<StoredColumn>,
+    #[n(2)]
+    pub records: Vec<RecordId>,
+    #[n(3)]
+    pub rows: u64,
+    #[n(4)]
+    pub bytes: u64,
+}
+
+#[derive(Clone, Encode, Decode)]
+pub(crate) struct StoredColumn {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub affinity: Affinity,
+    /// Whether it holds an integer that a real number cannot.
+    #[n(2)]
+    pub has_huge: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Encode, Decode)]
+#[cbor(index_only)]
+pub(crate) enum Affinity {
+    /// The column has held only NULL so far.
+    #[n(0)]
+    Undecided,
+    #[n(1)]
+    Integer,
+    #[n(2)]
+    Real,
+    #[n(3)]
+    Text,
+}
+
+#[derive(Clone, Encode, Decode)]
+pub(crate) struct View {
+    #[n(0)]
+    pub name: String,
+    #[n(1)]
+    pub sql: String,
+}
