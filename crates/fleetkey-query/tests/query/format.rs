@@ -137,3 +137,49 @@ proptest! {
         }
     }
 }
+
+/// These bytes were worked out from the specification, and not written by this crate.
+#[test]
+fn the_worked_example_of_the_specification_holds() {
+    let lines = include_str!("../fixtures/answers-v1.txt").lines();
+    let field = |name: &str| {
+        lines.clone().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')).unwrap()
+    };
+    let plan = Plan::parse(field("sql")).unwrap();
+    let mut merged = Partial::from_bytes(&hex::decode(field("unable")).unwrap()).unwrap();
+    for device in ["a", "b"] {
+        let (columns, rows) = (field("columns"), field(&format!("rows-{device}")));
+        let db = database(&format!(
+            "CREATE TABLE readings ({columns}); INSERT INTO readings VALUES {rows}"
+        ));
+        let answer = collect(&plan, &[db]);
+        assert_eq!(hex::encode(answer.to_bytes()), field(&format!("answer-{device}")));
+        merged.merge(answer).unwrap();
+    }
+    assert_eq!(hex::encode(merged.to_bytes()), field("merged"));
+    assert_eq!(hex::encode(plan.release(&merged, 2).unwrap().to_bytes()), field("release"));
+}
+
+#[test]
+fn measures_are_ordered_and_shared_as_specified() {
+    let devices = fleet("x, y", &["(1, 2)"]);
+    for (sql, codes) in [
+        (
+            "SELECT MAX(x) + MIN(x), COUNT(*) FROM r HAVING SUM(x) ORDER BY MEDIAN(x)",
+            "850704000103",
+        ),
+        ("SELECT SUM(x), AVG(X), TOTAL((r.x)), SUM(y), COUNT(1), COUNT(*) FROM r", "83010100"),
+        (
+            "SELECT SUM(x + 1), SUM(x + 01), SUM(x) FILTER (WHERE y), SUM(CASE WHEN y THEN x END) FROM r",
+            "83010101",
+        ),
+        (
+            "SELECT SUM(DISTINCT x), COUNT(DISTINCT x), MIN(DISTINCT x COLLATE NOCASE) FROM r",
+            "820a05",
+        ),
+        ("SELECT MIN(x) LIKE MAX(x), STDDEV(x), VARIANCE(x) FROM r", "83070402"),
+    ] {
+        let answer = hex::encode(collect(&Plan::parse(sql).unwrap(), &devices).to_bytes());
+        assert!(answer.starts_with(&format!("8701018500000000000180{codes}81")), "{sql}: {answer}");
+    }
+}
