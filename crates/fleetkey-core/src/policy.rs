@@ -188,6 +188,18 @@ impl<'a> Ring<'a> {
     }
 }
 
+/// The header that a full memory gives up, on a device that uses only each owner's newest key.
+///
+/// It is the oldest that has no say in which key is newest, or whose querier is revoked. Replayed, it
+/// is outranked or retired as before. What is lost is the notice of a fork in that one old epoch.
+pub fn spare_header(memory: &Memory, trust: &Trust) -> Option<KeyName> {
+    let has_say =
+        |seen: &Seen| [memory.top(seen.querier), memory.newest(seen.querier)].contains(&Some(seen));
+    let is_owner_revoked =
+        |seen: &Seen| seen.querier.is_some_and(|id| trust.revocations().contains(&id));
+    memory.iter().find(|seen| is_owner_revoked(seen) || !has_say(seen)).map(|seen| seen.name)
+}
+
 /// Whether something that has not ended by `now` is to be warned of.
 pub fn ends_soon(end: Time, now: Time) -> bool {
     now < end && end.since(now) < WARNING

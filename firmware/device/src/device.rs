@@ -9,7 +9,7 @@ use fleetkey_core::exchange::{Memory, Mode, Opened, ProvenSlot, Share};
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Bulletin, Fleet, Trust};
 use fleetkey_core::{Algorithm, AsOf, Certified, Error, Fingerprint, KeyId, Party};
-use fleetkey_core::{Secret, Signed, SoftKey, Time};
+use fleetkey_core::{Secret, Signed, SoftKey, Time, policy};
 use fleetkey_link::{Notice, at_most};
 
 use crate::{LIMITS, SUITE};
@@ -112,6 +112,10 @@ impl Device {
     #[inline(never)]
     fn remember(&mut self, epoch: Epoch) -> Result<(), Refusal> {
         if self.memory.find(&epoch.name())?.is_none() {
+            if self.memory.iter().count() >= LIMITS.headers {
+                let spare = policy::spare_header(&self.memory, &self.trust);
+                self.memory.retain(|seen| Some(seen.name) != spare);
+            }
             at_most("replay memory", self.memory.iter().count() + 1, LIMITS.headers)?;
         }
         self.accepted = Some(self.memory.accept(epoch)?);

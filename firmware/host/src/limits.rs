@@ -12,6 +12,7 @@ use crate::fleet::{Fleet, Sent};
 
 const TOO_LARGE: &str = "refused too-large";
 const MALFORMED: &str = "refused malformed";
+const EPOCHS: u32 = 1000;
 /// What one more key adds to a revocation list.
 const REVOKED_KEY_BYTES: usize = 17;
 
@@ -81,20 +82,23 @@ fn fill_keys(fleet: &mut Fleet, limits: &Limits, device: &mut Emulator) -> Resul
     Ok(())
 }
 
-/// Returns the last epoch that fits.
+/// Goes through more epochs than the memory holds, and returns the last.
 fn fill_memory(fleet: &mut Fleet, limits: &Limits, device: &mut Emulator) -> Result<Sent> {
     fleet.now.0 += 1;
     let mut session = fleet.start(Kind::Device, Mode::Adaptive, fleet.classes.len(), device)?;
-    let room = u32::try_from(limits.headers - (limits.keys + 1))?;
-    let (last, past) = (fleet.finish(&session, room)?, fleet.finish(&session, room + 1)?);
+    let last = fleet.finish(&session, EPOCHS)?;
     session.candidates.truncate(2);
-    for number in 1..room {
+    for number in 1..EPOCHS {
         let sent = fleet.finish(&session, number)?;
         sent.deliver("one more epoch", fleet.now, device, &sent.key())?;
     }
-    last.deliver("the last epoch that fits", fleet.now, device, &last.key())?;
-    device.expect("one epoch too many", &past.accept(fleet.now), TOO_LARGE)?;
-    println!("  {} headers and {} keys", limits.headers, limits.keys);
+    last.deliver("the last epoch", fleet.now, device, &last.key())?;
+
+    let forgotten = fleet.finish(&session, 1)?;
+    forgotten.deliver("an epoch long forgotten", fleet.now, device, &forgotten.key())?;
+    let current = Request::Current { now: fleet.now, querier: None };
+    device.expect("after that replay", &current, &last.key())?;
+    println!("  {EPOCHS} epochs in {} headers, and {} keys", limits.headers, limits.keys);
     Ok(last)
 }
 

@@ -66,9 +66,13 @@ impl Memory {
     /// Exchanges rank by revocation list first. A leader can put any `issued` in a header, but no
     /// list beyond the authority's, so a thief's header stops standing first once it is revoked.
     pub fn newest(&self, querier: Option<KeyId>) -> Option<&Seen> {
+        self.latest(&self.top(querier)?.name.exchange)
+    }
+
+    /// The header that puts its exchange first among those of `querier`.
+    pub(crate) fn top(&self, querier: Option<KeyId>) -> Option<&Seen> {
         let theirs = self.iter().filter(|seen| seen.querier == querier);
-        let top = theirs.max_by_key(|seen| (seen.revocation, seen.issued, seen.name.exchange))?;
-        self.latest(&top.name.exchange)
+        theirs.max_by_key(|seen| (seen.revocation, seen.issued, seen.name.exchange))
     }
 
     /// The highest epoch seen of `exchange`.

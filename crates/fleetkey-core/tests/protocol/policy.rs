@@ -100,3 +100,29 @@ fn a_superseded_key_has_its_grace_and_forgetting_it_does_not_bring_it_back() {
     assert_eq!(ring(&memory, &closed, 84).check_answerable(&third), Ok(()));
     assert!(ring(&memory, &closed, 85).check_answerable(&third).is_err());
 }
+
+#[test]
+fn a_small_memory_has_the_same_newest_keys_as_a_whole_one() {
+    let w = World::new(1);
+    let runs =
+        [Kind::Querier, Kind::Device, Kind::Device].map(|kind| w.announce(kind, Mode::Wrapped));
+    // Leaders' clocks differ, so a later epoch need not be issued later.
+    let casts = (1..=40_u32).map(|number| {
+        let issued = Time(NOW.0 + u64::from(number * 7 % 11 + number / 3));
+        let run = &runs[number as usize % 3];
+        w.cast_with(run, &NextEpoch::new(number, issued), &w.candidates(run))
+    });
+    let epochs: Vec<_> = casts.map(|cast| cast.epoch).collect();
+    let (mut small, mut whole) = (Memory::default(), Memory::default());
+    for epoch in epochs.iter().chain(&epochs) {
+        if small.iter().count() == 5 {
+            let spare = policy::spare_header(&small, &w.trust).unwrap();
+            small.retain(|seen| seen.name != spare);
+        }
+        small.accept(epoch.clone()).unwrap();
+        whole.accept(epoch.clone()).unwrap();
+        for owner in [None, Some(w.querier.id())] {
+            assert_eq!(small.newest(owner), whole.newest(owner));
+        }
+    }
+}
