@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use fleetkey::status::{Ending, FleetStatus, KeyState, KeyStatus, OpenQuery, Party};
-use fleetkey::{Clock, Role, fleet_from_pem};
+use fleetkey::{Clock, Fleet, Role, fleet_from_pem};
 use serde_json::{Value, json};
 
 use crate::context::{Context, load};
@@ -16,13 +16,29 @@ use crate::table;
     after_help = "Example:\n  fleetkey status --relay https://relay.example.com --fleet fleet.pem"
 )]
 pub struct Args {
-    /// The fleet's public file, from the authority's home
+    /// The fleet's public file, from the authority's home [default: the fleet of --home]
     #[arg(long, env = "FLEETKEY_FLEET", value_name = "FILE")]
-    fleet: PathBuf,
+    fleet: Option<PathBuf>,
+}
+
+impl Args {
+    /// Every home names its fleet in one of two files, so it need not be opened or locked.
+    fn fleet(&self, context: &Context) -> Result<Fleet> {
+        let in_home = || {
+            let files =
+                ["fleet.pem", "identity.pem"].map(|name| Some(context.home().ok()?.join(name)));
+            files.into_iter().flatten().find(|file| file.exists())
+        };
+        let file = self.fleet.clone().or_else(in_home);
+        load(
+            &file.context("no fleet was given; add --fleet FILE, or the --home of any party")?,
+            fleet_from_pem,
+        )
+    }
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<()> {
-    let (fleet, spinner) = (load(&args.fleet, fleet_from_pem)?, working("asking the relay"));
+    let (fleet, spinner) = (args.fleet(context)?, working("asking the relay"));
     let status = FleetStatus::fetch(&fleet, &context.relay()?, &Clock::default())?;
     drop(spinner);
     let of_role = |role| status.parties.iter().filter(move |party| party.role == role);

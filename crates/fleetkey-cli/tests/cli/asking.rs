@@ -146,6 +146,10 @@ fn status_shows_the_fleet_from_its_public_file() {
     );
     world.ok("authority init --home other");
     world.fails("status --fleet other/fleet.pem", "another fleet");
+    for home in ["ca", "grid"] {
+        assert_eq!(world.json(&format!("status --home {home} --json"))["fleet"], status["fleet"]);
+    }
+    world.fails("status", "add --fleet FILE");
 }
 
 /// The file has the columns of Low Carbon London's daily readings, with `LCLid` for the household.
