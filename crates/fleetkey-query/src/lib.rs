@@ -38,6 +38,7 @@ mod partial;
 mod plan;
 mod portable;
 mod release;
+mod rows;
 mod sandbox;
 mod schema;
 mod split;
@@ -49,6 +50,8 @@ pub use error::Error;
 pub use partial::Partial;
 pub use plan::Plan;
 pub use release::{LeftOut, Outcome, Release, Table};
+#[doc(hidden)]
+pub use rows::MAX_PLAIN_ROWS;
 pub use rusqlite;
 pub use rusqlite::types::Value;
 pub use sandbox::select;

@@ -11,7 +11,7 @@ use crate::expr::{Name, list};
 use crate::split::{self, Split};
 use crate::syntax::{self, Query};
 use crate::{
-    Access, Error, MIN_ANSWER_BYTES, Partial, Release, answer, extensions, finish, portable,
+    Access, Error, MIN_ANSWER_BYTES, Partial, Release, answer, extensions, finish, portable, rows,
     sandbox,
 };
 
@@ -92,6 +92,19 @@ impl Plan {
     #[doc(hidden)]
     pub fn answer_on(&self, db: Connection, access: &Access, max_bytes: usize) -> Partial {
         self.answer_from(|| sandbox::adopt(db), access, max_bytes)
+    }
+
+    /// The same bytes as [`Self::answer`] gives for a table of these `columns`, each a name and a
+    /// type, in a fraction of the time. `None` if it takes SQLite to find them.
+    #[doc(hidden)]
+    pub fn answer_rows(
+        &self,
+        columns: &[(&str, &str)],
+        rows: Vec<Vec<fleetkey_tally::Value>>,
+        access: &Access,
+        max_bytes: usize,
+    ) -> Option<Partial> {
+        rows::answer(&self.0, columns, rows, access, max_bytes).map(Partial)
     }
 
     fn answer_from(

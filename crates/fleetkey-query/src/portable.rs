@@ -1,5 +1,7 @@
 //! From a split query to a portable plan.
 
+use std::cell::LazyCell;
+
 use fleetkey_tally::internal::{
     Collation, Comparison, Draft, Operator, Rounding, Step, TimeFormat,
 };
@@ -13,7 +15,7 @@ use crate::{Error, extensions, sandbox, value};
 
 struct Compiler<'a> {
     /// Works out constants, so that a literal of any form means what it does to SQLite.
-    db: Connection,
+    db: LazyCell<Option<Connection>>,
     columns: &'a [Name],
     steps: Vec<Step>,
 }
@@ -39,7 +41,7 @@ pub(crate) fn compile(table: &Name, split: &Split) -> Result<Plan, Error> {
     let truths = ["TRUE", "FALSE"].into_iter();
     let truths = truths.filter(|truth| uses(&|expr| *expr == Expr::literal(truth)));
     let aliases = split.aliases.iter().map(|alias| alias.0.as_str());
-    let db = calculator().map_err(Error::invalid)?;
+    let db = LazyCell::new((|| calculator().ok()) as _);
     let mut compiler = Compiler { db, columns: &split.columns, steps: Vec::new() };
     let mut program = |expr| compiler.emit(expr).map(|()| std::mem::take(&mut compiler.steps));
     let filter = split.filter.as_ref().map(&mut program).transpose()?;
@@ -197,6 +199,11 @@ impl Compiler<'_> {
     }
 
     fn constant(&self, expr: &Expr) -> Result<Value, Error> {
+        if let Expr::Literal(digits) = expr
+            && let Ok(integer) = digits.parse()
+        {
+            return Ok(Value::Integer(integer));
+        }
         let read = |row: &rusqlite::Row<'_>| {
             let value = row.get_ref(0)?;
             // Text that is not UTF-8 would change on its way into the plan.
@@ -206,7 +213,10 @@ impl Compiler<'_> {
             };
             Ok(is_exact.then(|| value::tallied(value)))
         };
-        let value = self.db.query_row(&format!("SELECT {expr}"), [], read).ok().flatten();
+        let value = self
+            .db
+            .as_ref()
+            .and_then(|db| db.query_row(&format!("SELECT {expr}"), [], read).ok()?);
         value.ok_or_else(|| beyond("a constant that is no number, text or null"))
     }
 }

@@ -32,9 +32,7 @@ impl Schema {
         let mut statement = db.prepare(&format!("PRAGMA main.table_xinfo({table})"))?;
         let columns = statement.query_map([], |row| {
             let declared: String = row.get(2)?;
-            let affinity =
-                if declared.is_empty() { Affinity::Blob } else { Affinity::of(&declared) };
-            Ok((Name(row.get(1)?), affinity))
+            Ok((Name(row.get(1)?), Affinity::declared(&declared)))
         })?;
         let columns = columns.collect::<Result<Vec<_>, _>>()?;
         Ok((!columns.is_empty()).then_some(Self { columns, is_view }))
@@ -67,6 +65,11 @@ impl Schema {
 
 impl Affinity {
     pub const ALL: [Self; 5] = [Self::Blob, Self::Text, Self::Numeric, Self::Integer, Self::Real];
+
+    /// That of a column, whose type may be left out.
+    pub fn declared(type_name: &str) -> Self {
+        if type_name.is_empty() { Self::Blob } else { Self::of(type_name) }
+    }
 
     /// SQLite's rule for a type's name.
     pub fn of(type_name: &str) -> Self {

@@ -215,6 +215,33 @@ fn compare(sql: &str, rows: &[Vec<Value>]) -> Result<&'static str, String> {
     }
 }
 
+/// The way of a device that has SQLite, and tables with types.
+#[test]
+fn rows_with_types_give_the_very_answer_of_a_database() {
+    let types = ["INTEGER", "REAL", "TEXT", "TEXT", "REAL", ""];
+    let typed: Vec<_> = COLUMNS.into_iter().zip(types).collect();
+    let declared: Vec<_> = typed.iter().map(|(name, kind)| format!("{name} {kind}")).collect();
+    let declared: Vec<_> = declared.iter().map(String::as_str).collect();
+    let mut answered = 0;
+    for seed in 0..3000 {
+        let mut generator = Generator(StdRng::seed_from_u64(seed));
+        let mut rows: Vec<_> = (0..6).map(|_| generator.row()).collect();
+        rows.iter_mut().for_each(|row| row[5] = Null);
+        if seed % 20 == 0 {
+            rows[0].rotate_left(1);
+        }
+        let sql = generator.query();
+        let access = grant("r", (seed % 7 == 0).then_some("n"));
+        let (plan, size) = (Plan::parse_unrehearsed(&sql).unwrap(), 96 << (seed % 4));
+        if let Some(ours) = plan.answer_rows(&typed, rows.clone(), &access, size) {
+            let scanned = plan.answer(&load(&declared, &rows), &access, size);
+            assert_eq!(ours.to_bytes(), scanned.to_bytes(), "seed {seed}: {sql}\n{rows:?}");
+            answered += u32::from(!ours.is_dummy());
+        }
+    }
+    assert!(answered > 1000, "{answered}");
+}
+
 /// Decimal ties are where the two roundings of SQLite's `round` show.
 #[test]
 fn rounding_matches_sqlite_at_and_beside_ties() {

@@ -52,8 +52,7 @@ impl Errand<'_> {
         let opted_out = self.home.state.device.opted_out.contains(&querier.name);
         let partial = match &job.plan {
             Ok(plan) if !opted_out => {
-                let database = rows::database(self.home, Some(plan.table()))?;
-                plan.answer_on(database, &access(querier), job.courier.capacity())
+                rows::answer(self.home, plan, &access(querier), job.courier.capacity())?
             }
             _ => Partial::dummy(),
         };

@@ -5,8 +5,9 @@
 
 use std::hash::{Hash, Hasher};
 
-use fleetkey_query::Value;
 use fleetkey_query::rusqlite::{self, Connection};
+use fleetkey_query::{Access, MAX_PLAIN_ROWS, Partial, Plan, Value};
+use fleetkey_tally::Value as Tallied;
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
@@ -23,6 +24,31 @@ pub(super) enum Datum {
     Integer(i64),
     Real(f64),
     Text(String),
+}
+
+/// Most queries have a portable plan, which spares loading the rows into SQLite.
+pub(super) fn answer(
+    home: &Home,
+    plan: &Plan,
+    access: &Access,
+    max_bytes: usize,
+) -> Result<Partial> {
+    let mut tables = home.state.device.tables.iter();
+    let table = tables.find(|table| table.name.eq_ignore_ascii_case(plan.table()));
+    if let Some(table) = table.filter(|table| table.rows <= MAX_PLAIN_ROWS as u64) {
+        let mut rows = Vec::new();
+        for record in &table.records {
+            let stored = home.read_record::<Vec<Row>>(*record)?.into_iter();
+            rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
+        }
+        let columns = table.columns.iter().map(|column| (&column.name[..], column.affinity.sql()));
+        if let Some(answer) =
+            plan.answer_rows(&columns.collect::<Vec<_>>(), rows, access, max_bytes)
+        {
+            return Ok(answer);
+        }
+    }
+    Ok(plan.answer_on(database(home, Some(plan.table()))?, access, max_bytes))
 }
 
 /// A database of the owner's tables and views. With `only`, tables that it cannot need are left out.
@@ -132,6 +158,17 @@ impl Hash for Datum {
 }
 
 impl From<Datum> for Value {
+    fn from(datum: Datum) -> Self {
+        match datum {
+            Datum::Null => Self::Null,
+            Datum::Integer(value) => Self::Integer(value),
+            Datum::Real(value) => Self::Real(value),
+            Datum::Text(text) => Self::Text(text),
+        }
+    }
+}
+
+impl From<Datum> for Tallied {
     fn from(datum: Datum) -> Self {
         match datum {
             Datum::Null => Self::Null,

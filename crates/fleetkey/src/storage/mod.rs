@@ -127,8 +127,10 @@ pub(crate) fn decode<'b, T: Decode<'b, ()>>(
 
 /// Each stored value is `[version, value]`.
 pub(crate) fn encode_as(version: u32, value: &impl Encode<()>) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(4 << 10);
     // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
-    minicbor::to_vec((version, value)).unwrap_or_default()
+    let _ = minicbor::encode((version, value), &mut bytes);
+    bytes
 }
 
 /// Refuses a version above `newest` before giving the rest a meaning.

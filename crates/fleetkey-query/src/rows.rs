@@ -1,0 +1,56 @@
+//! A device's part with no database at all, where a portable plan gives the same answer.
+
+use fleetkey_tally::{Partial, Room, Value};
+
+use crate::expr::Expr;
+use crate::plan::Checked;
+use crate::sandbox::MAX_HELD_BYTES;
+use crate::schema::Affinity;
+use crate::{Access, portable};
+
+/// A plan's steps for this many rows stay within SQLite's budget, and need no clock.
+pub const MAX_PLAIN_ROWS: usize = 100_000;
+
+/// `None` wherever only SQLite can say what the answer is, which includes every fault.
+pub(crate) fn answer(
+    plan: &Checked,
+    columns: &[(&str, &str)],
+    mut rows: Vec<Vec<Value>>,
+    access: &Access,
+    max_bytes: usize,
+) -> Option<Partial> {
+    let table = &plan.query.table;
+    let portable = portable::compile(table, &plan.split).ok()?;
+    let (names, affinities): (Vec<_>, Vec<_>) =
+        columns.iter().map(|(name, declared)| (*name, Affinity::declared(declared))).unzip();
+    let is_stored = |row: &mut Vec<Value>| row.iter_mut().zip(&affinities).all(store);
+    if rows.len() > MAX_PLAIN_ROWS || !rows.iter_mut().all(is_stored) {
+        return None;
+    }
+
+    let granted = |column: Option<&str>| match column {
+        Some(column) => access.may_read(&table.0, column),
+        None => access.may_count(&table.0),
+    };
+    let mut answer = portable.answer(&names, rows, granted, Room::new(max_bytes, MAX_HELD_BYTES));
+    // Each is one byte, whatever its bits, so the answer still fits.
+    let described = answer.groups.iter_mut().flat_map(|groups| &mut groups.keys);
+    for (described, key) in described.zip(&plan.split.layout.keys) {
+        if let Expr::Column(name) = &key.expr {
+            described.affinities = *affinities.get(names.iter().position(|n| name.is(n))?)? as u8;
+        }
+    }
+    (answer.left_out.total() == 0).then_some(answer)
+}
+
+/// Makes `value` what SQLite would read back from such a column, if that is simple. Every column
+/// then holds text alone or numbers alone, so its type changes no comparison that a plan can make.
+fn store((value, affinity): (&mut Value, &Affinity)) -> bool {
+    match (&*value, affinity) {
+        (Value::Null, _) | (Value::Integer(_), Affinity::Integer) => {}
+        (Value::Real(_), Affinity::Real) | (Value::Text(_), Affinity::Text) => {}
+        (Value::Integer(integer), Affinity::Real) => *value = Value::Real(*integer as f64),
+        _ => return false,
+    }
+    true
+}
