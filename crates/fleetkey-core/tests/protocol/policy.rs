@@ -126,3 +126,14 @@ fn a_small_memory_has_the_same_newest_keys_as_a_whole_one() {
         }
     }
 }
+
+#[test]
+fn the_header_that_ranks_its_exchange_first_is_not_spare() {
+    let (w, mut memory) = (World::new(1), Memory::default());
+    let [first, second] = [(); 2].map(|()| w.announce(Kind::Device, Mode::Wrapped));
+    let epochs = [(&first, 1, 9), (&first, 2, 0), (&second, 1, 5)].map(|(run, number, on)| {
+        w.cast_with(run, &NextEpoch::new(number, day(on)), &w.candidates(run)).epoch
+    });
+    epochs.iter().for_each(|epoch| drop(memory.accept(epoch.clone()).unwrap()));
+    assert_eq!(policy::spare_header(&memory, &w.trust), Some(epochs[2].name()));
+}
