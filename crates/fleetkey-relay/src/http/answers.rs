@@ -49,7 +49,7 @@ pub async fn several(mut call: Call<'_>) -> Result<Reply> {
         relay.writer.answer(Answer { query, tag, body, heeds_clash: true }).await
     };
     // Together, so that they share a commit.
-    let verdicts = join_all(answers.iter().map(|answer| file(answer))).await;
+    let verdicts = join_all(answers.iter().map(&file)).await;
     relay.refresh().await?;
 
     let mut receipts = Vec::new();
