@@ -12,7 +12,6 @@ use crate::fleet::{Fleet, Sent};
 
 const TOO_LARGE: &str = "refused too-large";
 const MALFORMED: &str = "refused malformed";
-const EPOCHS: u32 = 1000;
 /// What one more key adds to a revocation list.
 const REVOKED_KEY_BYTES: usize = 17;
 
@@ -86,9 +85,10 @@ fn fill_keys(fleet: &mut Fleet, limits: &Limits, device: &mut Emulator) -> Resul
 fn fill_memory(fleet: &mut Fleet, limits: &Limits, device: &mut Emulator) -> Result<Sent> {
     fleet.now.0 += 1;
     let mut session = fleet.start(Kind::Device, Mode::Adaptive, fleet.classes.len(), device)?;
-    let last = fleet.finish(&session, EPOCHS)?;
+    let epochs = u32::try_from(3 * limits.headers)?;
+    let last = fleet.finish(&session, epochs)?;
     session.candidates.truncate(2);
-    for number in 1..EPOCHS {
+    for number in 1..epochs {
         let sent = fleet.finish(&session, number)?;
         sent.deliver("one more epoch", fleet.now, device, &sent.key())?;
     }
@@ -98,7 +98,7 @@ fn fill_memory(fleet: &mut Fleet, limits: &Limits, device: &mut Emulator) -> Res
     forgotten.deliver("an epoch long forgotten", fleet.now, device, &forgotten.key())?;
     let current = Request::Current { now: fleet.now, querier: None };
     device.expect("after that replay", &current, &last.key())?;
-    println!("  {EPOCHS} epochs in {} headers, and {} keys", limits.headers, limits.keys);
+    println!("  {epochs} epochs in {} headers, and {} keys", limits.headers, limits.keys);
     Ok(last)
 }
 
