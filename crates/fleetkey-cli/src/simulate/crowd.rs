@@ -51,7 +51,7 @@ impl<'a> Crowd<'a> {
         let mut unseen: Vec<u32> = (0..devices).collect();
         unseen.shuffle(&mut rand::rngs::StdRng::seed_from_u64(args.seed));
         // Answers wait for the relay's disk, so it takes more connections to keep it busy.
-        let connections = if data.is_some() { 32 } else { 8 };
+        let connections = if data.is_some() { 64 } else { 8 };
         Ok(Self {
             threads: rayon::ThreadPoolBuilder::new().num_threads(connections).build()?,
             bar: progress(
