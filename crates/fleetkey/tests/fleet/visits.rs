@@ -211,7 +211,10 @@ fn an_answer_that_the_relay_passes_over_goes_again_alone() {
         |answers| answers[1].token = Secret::new([0; 32]),
         |answers| _ = answers[2].sealed.pop(),
         |answers| answers.clear(),
-        |answers| *answers = vec![answers[0].clone(); limits::ANSWERS_TOGETHER + 1],
+        |answers| {
+            answers[0].sealed.clear();
+            *answers = vec![answers[0].clone(); limits::ANSWERS_TOGETHER + 1];
+        },
     ];
     for (garble, expected) in garbles.into_iter().zip([1, 1, 3, 3]) {
         let singles = Arc::new(AtomicUsize::new(0));
