@@ -137,7 +137,10 @@ fn faults(left_out: &LeftOut) -> Vec<String> {
             "the table lacks a column that the query reads; check the spelling",
         ),
         (left_out.over_budget, "the query took too much time or memory; simplify it"),
-        (left_out.sql_error, "the query failed on their data; try it with `fleetkey device sql`"),
+        (
+            left_out.sql_error,
+            "the query failed on their data, or they are chips and it is beyond them; try it with `fleetkey device sql`",
+        ),
     ];
     let faults = faults.into_iter().filter(|(devices, _)| *devices > 0);
     faults.map(|(devices, why)| format!("{} left out: {why}", count(devices, "device"))).collect()

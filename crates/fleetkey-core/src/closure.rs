@@ -1,7 +1,6 @@
 //! A querier ends one of its exchanges or queries before its time.
 
-use minicbor::{Decode, Encode};
-
+use crate::cbor::{Cbor, Read, Reader, Write, Writer, for_minicbor};
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::exchange::Exchange;
@@ -10,7 +9,7 @@ use crate::trust::Member;
 use crate::{ExchangeId, Extensions, Message, QueryId, Signed, Time, Verified};
 
 /// The statement that something is over. It cannot be taken back, so a replay changes nothing.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Closure {
     /// What is over.
@@ -24,19 +23,15 @@ pub struct Closure {
 }
 
 /// What a [`Closure`] ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(flat)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Subject {
     /// An exchange: it gets no more epochs, and none of its keys is current.
-    #[n(1)]
-    Exchange(#[n(0)] ExchangeId),
+    Exchange(ExchangeId),
     /// A query's collection: the answers so far are merged.
-    #[n(2)]
-    Collection(#[n(0)] QueryId),
+    Collection(QueryId),
     /// A whole query: its answers are thrown away.
-    #[n(3)]
-    Query(#[n(0)] QueryId),
+    Query(QueryId),
 }
 
 impl Closure {
@@ -70,6 +65,29 @@ fn verify(owner: &Member, closure: &Signed<Closure>, of: &[Subject]) -> Result<V
     require(of.contains(&closure.subject), Error::Replayed { what: Closure::NAME })?;
     Ok(closure)
 }
+
+impl Read for Subject {
+    fn read(r: &mut Reader<'_>) -> Self {
+        match <(u64, QueryId)>::read(r) {
+            (1, QueryId(id)) => Self::Exchange(ExchangeId(id)),
+            (2, id) => Self::Collection(id),
+            (3, id) => Self::Query(id),
+            (_, id) => r.refuse(Self::Query(id)),
+        }
+    }
+}
+
+impl Write for Subject {
+    fn write(&self, w: &mut Writer) {
+        match self {
+            Self::Exchange(id) => w.list(&[&1_u64, id]),
+            Self::Collection(id) => w.list(&[&2_u64, id]),
+            Self::Query(id) => w.list(&[&3_u64, id]),
+        }
+    }
+}
+
+for_minicbor!(Subject);
 
 impl Message for Closure {
     const LABEL: Label = Label::Closure;

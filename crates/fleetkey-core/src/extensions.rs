@@ -2,19 +2,17 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
-
+use crate::cbor::Cbor;
 use crate::error::{Error, Result, require};
 
 /// The last field of a message that can grow: numbered values, in rising order.
 ///
 /// A reader passes over one that it does not know, unless it is marked critical. So a hint reaches
 /// old readers harmlessly, and a restriction fails closed.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(transparent)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 pub(crate) struct Extensions(#[n(0)] Vec<Extension>);
 
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 struct Extension {
     #[n(0)]
     number: u16,

@@ -2,16 +2,15 @@
 
 use core::{fmt, str::FromStr};
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use crate::Error;
+use crate::cbor::Cbor;
 
 macro_rules! identifiers {
     ($($(#[$doc:meta])* $name:ident[$len:literal];)*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
-        #[cbor(transparent)]
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Cbor)]
         pub struct $name(#[cbor(n(0), with = "minicbor::bytes")] pub [u8; $len]);
 
         impl fmt::Display for $name {

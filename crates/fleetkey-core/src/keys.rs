@@ -5,18 +5,17 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+use crate::cbor::Cbor;
 use crate::crypto::aead;
 use crate::crypto::kdf::{self, Label};
 use crate::exchange::Epoch;
 use crate::{Digest, ExchangeId, Fingerprint, FleetId, KeyId, Result, Secret, ids};
 
 /// Who holds a key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 pub enum Kind {
     /// One querier and the devices.
     #[default]
@@ -28,7 +27,7 @@ pub enum Kind {
 }
 
 /// Names one key. With the header's hash in it, two halves of a split fleet cannot mean the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Cbor)]
 pub struct KeyName {
     /// The exchange that made it.
     #[n(0)]

@@ -22,6 +22,8 @@
 extern crate alloc;
 
 pub mod api;
+#[doc(hidden)]
+pub mod cbor;
 pub mod exchange;
 pub mod keys;
 pub mod limits;
@@ -52,5 +54,7 @@ pub use party::Party;
 pub use signed::{Certified, Message, Signed, Verified};
 pub use time::{AsOf, Time};
 pub use wire::Wire;
+#[doc(hidden)]
+pub use wire::check_items;
 
 use extensions::Extensions;

@@ -38,3 +38,7 @@ pub const HELD_MARKS: usize = 256;
 pub const ANSWERS_TOGETHER: usize = 64;
 /// Bytes in an upload of several answers. It is small, so that no link is too slow for it.
 pub const ANSWERS_BYTES: usize = 32 << 10;
+/// Bytes of sealed SQL and plan that every chip can read, and bytes in answers that it can merge.
+pub const CHIP_QUERY_BYTES: usize = 4096;
+/// Revoked keys that every chip can hold.
+pub const CHIP_REVOCATIONS: usize = 128;

@@ -18,8 +18,7 @@ use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use minicbor::{Decode, Encode};
-
+use crate::cbor::Cbor;
 use crate::exchange::{Memory, Seen};
 use crate::keys::{KeyName, Kind};
 use crate::trust::Trust;
@@ -63,7 +62,7 @@ pub struct Ring<'a> {
 
 /// What a party has heard of an exchange, beyond its headers. What a relay merely says can only
 /// take a key out of use, and stands until the next board.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 pub struct Known {
     /// The exchange.
     #[n(0)]
@@ -173,6 +172,15 @@ impl<'a> Ring<'a> {
             || self.has_ended(id))
     }
 
+    /// [`spare_header`], but first any header of a querier whose every key has expired.
+    pub fn spare_header(&self) -> Option<KeyName> {
+        let is_live =
+            |owner| self.memory.iter().any(|seen| seen.querier == owner && self.now < seen.expires);
+        let ended =
+            self.memory.iter().find(|seen| seen.querier.is_some() && !is_live(seen.querier));
+        ended.map(|seen| seen.name).or_else(|| spare_header(self.memory, self.trust))
+    }
+
     /// Whether every epoch seen of an exchange has expired.
     pub fn has_ended(&self, id: ExchangeId) -> bool {
         self.epochs(id).all(|seen| self.now >= seen.expires)
@@ -188,16 +196,20 @@ impl<'a> Ring<'a> {
     }
 }
 
-/// The header that a full memory gives up, on a device that uses only each owner's newest key.
+/// The header that a chip gives up when its memory is full.
 ///
-/// It is the oldest that has no say in which key is newest, or whose querier is revoked. Replayed, it
-/// is outranked or retired as before. What is lost is the notice of a fork in that one old epoch.
+/// It has no say in which key is newest, or its querier is revoked. Of those it is the oldest, and
+/// if possible not the last of its exchange. Replayed, it is outranked or retired as before, and
+/// the chip knows of that epoch what one that slept through it would.
 pub fn spare_header(memory: &Memory, trust: &Trust) -> Option<KeyName> {
     let has_say =
         |seen: &Seen| [memory.top(seen.querier), memory.newest(seen.querier)].contains(&Some(seen));
     let is_owner_revoked =
         |seen: &Seen| seen.querier.is_some_and(|id| trust.revocations().contains(&id));
-    memory.iter().find(|seen| is_owner_revoked(seen) || !has_say(seen)).map(|seen| seen.name)
+    let is_last =
+        |seen: &&Seen| !is_owner_revoked(seen) && memory.latest(&seen.name.exchange) == Some(seen);
+    let spare = memory.iter().filter(|seen| is_owner_revoked(seen) || !has_say(seen));
+    spare.min_by_key(is_last).map(|seen| seen.name)
 }
 
 /// Whether something that has not ended by `now` is to be warned of.

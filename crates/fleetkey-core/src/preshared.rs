@@ -7,10 +7,10 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+use crate::cbor::Cbor;
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, require};
 use crate::exchange::{Memory, Seen};
@@ -19,7 +19,7 @@ use crate::trust::{Applicant, Role, Trust};
 use crate::{ExchangeId, FleetId, KeyId, Message, Party, Secret, Signed, Time, Verified};
 
 /// Preshared keys, sealed to one party's standing key. It is safe to send in the open.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct Installation {
     #[n(0)]
     role: Role,

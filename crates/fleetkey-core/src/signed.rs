@@ -1,16 +1,11 @@
 //! Signed messages: COSE_Sign1 (RFC 9052) around a versioned CBOR payload.
 
-#[allow(
-    unused_imports,
-    reason = "the derive for a tag needs it if any crate enables minicbor/std"
-)]
-use alloc::format;
 use alloc::{boxed::Box, vec::Vec};
 use core::{fmt, marker::PhantomData, ops::Deref};
 
-use minicbor::bytes::{ByteArray, ByteSlice};
-use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
+use minicbor::{Decode, Encode};
 
+use crate::cbor::{self, Read, ReadBytes as _, Reader, Write, Writer, for_minicbor};
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::trust::Credential;
@@ -18,7 +13,7 @@ use crate::wire;
 use crate::{Algorithm, Digest, FleetId, KeyHolder, PublicKey, ids, limits};
 
 /// A statement that the protocol signs. Only this crate can add one.
-pub trait Message: Encode<()> + for<'b> Decode<'b, ()> {
+pub trait Message: Encode<()> + for<'b> Decode<'b, ()> + Read + Write {
     #[doc(hidden)]
     const LABEL: Label;
     /// What errors call it.
@@ -36,13 +31,11 @@ pub trait Message: Encode<()> + for<'b> Decode<'b, ()> {
 pub struct Signed<T>(Vec<u8>, PhantomData<fn() -> T>);
 
 /// A signed message with the credential of its signer.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certified<T> {
     /// The signer's credential.
-    #[n(0)]
     pub credential: Signed<Credential>,
     /// The message.
-    #[cbor(n(1), bound = "T: Sized")]
     pub message: Signed<T>,
 }
 
@@ -73,35 +66,22 @@ impl<T: Message> Signed<T> {
         key: &PublicKey,
         holder: &dyn KeyHolder,
     ) -> Result<Self> {
-        let payload = wire::encode(&(T::VERSION, fleet_hint(fleet), content));
-        let signature = key.sign(holder, &to_be_signed(T::LABEL, fleet, key, &payload))?;
-        let bytes = wire::encode(&Sign1 {
-            protected: protected_header(key),
-            unprotected: NoFields {},
-            payload: &payload,
-            signature,
-        });
-        at_most(T::NAME, bytes.len(), T::MAX_BYTES)?;
-        Ok(Self::from_bytes(bytes))
+        Form::of::<T>().sign(content, fleet, key, holder).map(Self::from_bytes)
     }
 
     /// Checks the signature, and only then decodes the content.
     pub(crate) fn verify(&self, fleet: &FleetId, key: &PublicKey) -> Result<Verified<T>> {
-        at_most(T::NAME, self.0.len(), T::MAX_BYTES)?;
-        let payload = authenticate(&self.0, T::LABEL, T::VERSION, T::NAME, fleet, key)?;
-        Ok(Verified {
-            inner: content(payload)?,
-            digest: kdf::hash(T::LABEL, fleet, &[payload, key.as_bytes()]),
-        })
+        let (encoded, digest) = Form::of::<T>().authenticate(&self.0, fleet, key)?;
+        Ok(Verified { inner: content(encoded)?, digest })
     }
 }
 
 impl Signed<Credential> {
     /// The key that this claims to certify, unchecked. It is good only for asking for a newer one.
     pub(crate) fn claimed_key(&self) -> Result<PublicKey> {
-        at_most(Credential::NAME, self.0.len(), Credential::MAX_BYTES)?;
-        let Sign1 { payload, .. } = wire::decode_exact(&self.0, Credential::NAME)?;
-        Ok(content::<Credential>(payload)?.key)
+        let form = Form::of::<Credential>();
+        let (_, encoded) = form.split(form.envelope(&self.0)?.payload)?;
+        Ok(content::<Credential>(encoded)?.key)
     }
 }
 
@@ -121,53 +101,111 @@ impl<T> Deref for Verified<T> {
     }
 }
 
-/// The payload of `signed`, if `key` signed it. It is not generic, so firmware holds one copy.
-#[inline(never)]
-fn authenticate<'a>(
-    signed: &'a [u8],
+/// All that tells one kind of message from another. It is not generic, so firmware holds one copy of
+/// the checks.
+struct Form {
     label: Label,
     version: u32,
     what: &'static str,
-    fleet: &FleetId,
-    key: &PublicKey,
-) -> Result<&'a [u8]> {
-    let Sign1 { protected, payload, signature, .. } = wire::decode_exact(signed, what)?;
+    max_bytes: usize,
+}
 
-    wire::check_version(payload, version, what)?;
-    let mut head = Decoder::new(payload);
-    let hint = head.array().and_then(|_| head.u32()).and_then(|_| head.bytes());
-    let hint = hint.or(Err(Error::Malformed { what }))?;
-    require(*hint == fleet_hint(fleet)[..], Error::WrongFleet { what })?;
+impl Form {
+    const fn of<T: Message>() -> &'static Self {
+        const { &Self { label: T::LABEL, version: T::VERSION, what: T::NAME, max_bytes: T::MAX_BYTES } }
+    }
 
-    let authentic = protected == protected_header(key)
-        && key.verifies(&to_be_signed(label, fleet, key, payload), &signature);
-    require(authentic, Error::BadSignature { what })?;
-    Ok(payload)
+    #[inline(never)]
+    fn sign(
+        &self,
+        content: &dyn Write,
+        fleet: &FleetId,
+        key: &PublicKey,
+        holder: &dyn KeyHolder,
+    ) -> Result<Vec<u8>> {
+        let mut payload = self.head();
+        content.write(payload.raw(&fleet_hint(fleet)));
+        let payload = &payload.finish();
+        let signature = key.sign(holder, &to_be_signed(self.label, fleet, key, payload))?;
+        let mut bytes = Writer::with_capacity(payload.len() + 80);
+        Sign1 { protected: protected_header(key), payload, signature }.write(&mut bytes);
+        let bytes = bytes.finish();
+        at_most(self.what, bytes.len(), self.max_bytes)?;
+        Ok(bytes)
+    }
+
+    /// The encoded content of `signed`, and its digest, if `key` signed it.
+    #[inline(never)]
+    fn authenticate<'a>(
+        &self,
+        signed: &'a [u8],
+        fleet: &FleetId,
+        key: &PublicKey,
+    ) -> Result<(&'a [u8], Digest)> {
+        let (what, Sign1 { protected, payload, signature }) = (self.what, self.envelope(signed)?);
+        let (hint, encoded) = self.split(payload)?;
+        require(*hint == fleet_hint(fleet), Error::WrongFleet { what })?;
+
+        let authentic = protected == protected_header(key)
+            && key.verifies(&to_be_signed(self.label, fleet, key, payload), &signature);
+        require(authentic, Error::BadSignature { what })?;
+        Ok((encoded, kdf::hash(self.label, fleet, &[payload, key.as_bytes()])))
+    }
+
+    /// Reads only the one encoding, so that a message has one spelling.
+    fn envelope<'a>(&self, signed: &'a [u8]) -> Result<Sign1<'a>> {
+        at_most(self.what, signed.len(), self.max_bytes)?;
+        let envelope = cbor::whole_with(signed, self.what, Sign1::read)?;
+        wire::require_exact(&envelope, signed, self.what)?;
+        Ok(envelope)
+    }
+
+    /// A payload is `[version, the fleet's hint, content]`. Gives the last two.
+    fn split<'a>(&self, payload: &'a [u8]) -> Result<(&'a [u8; 4], &'a [u8])> {
+        wire::check_version(payload, self.version, self.what)?;
+        let rest = payload.strip_prefix(&self.head().finish()[..]);
+        rest.and_then(<[u8]>::split_first_chunk).ok_or(Error::Malformed { what: self.what })
+    }
+
+    /// A payload, up to the bytes of the hint.
+    fn head(&self) -> Writer {
+        const BYTE_STRING_OF_4: &[u8] = &[0x44];
+        let mut head = Writer::with_capacity(256);
+        head.array(3).u64(self.version.into()).raw(BYTE_STRING_OF_4);
+        head
+    }
 }
 
 /// Out of line, so that decoding and the curve arithmetic are never on the stack together.
 #[inline(never)]
-fn content<T: Message>(payload: &[u8]) -> Result<Box<T>> {
-    let (_, _, content): (u32, &ByteSlice, T) = wire::decode_exact(payload, T::NAME)?;
-    Ok(Box::new(content))
+fn content<T: Message>(encoded: &[u8]) -> Result<Box<T>> {
+    wire::decode_exact(encoded, T::NAME)
 }
 
-#[derive(Encode, Decode)]
-#[cbor(tag(18))]
 struct Sign1<'a> {
-    #[cbor(b(0), with = "minicbor::bytes")]
     protected: &'a [u8],
-    #[n(1)]
-    unprotected: NoFields,
-    #[cbor(b(2), with = "minicbor::bytes")]
     payload: &'a [u8],
-    #[cbor(n(3), with = "minicbor::bytes")]
     signature: [u8; 64],
 }
 
-#[derive(Encode, Decode)]
-#[cbor(map)]
-struct NoFields {}
+impl<'a> Sign1<'a> {
+    const TAGGED_ARRAY_OF_4: &'static [u8] = &[0xd2, 0x84];
+    const NO_UNPROTECTED_FIELDS: &'static [u8] = &[0xa0];
+
+    fn read(r: &mut Reader<'a>) -> Self {
+        r.expect(Self::TAGGED_ARRAY_OF_4);
+        let protected = r.bytes();
+        r.expect(Self::NO_UNPROTECTED_FIELDS);
+        Self { protected, payload: r.bytes(), signature: <[u8; 64]>::read_bytes(r) }
+    }
+}
+
+impl Write for Sign1<'_> {
+    fn write(&self, w: &mut Writer) {
+        w.raw(Self::TAGGED_ARRAY_OF_4).bytes(self.protected);
+        w.raw(Self::NO_UNPROTECTED_FIELDS).bytes(self.payload).bytes(&self.signature);
+    }
+}
 
 /// The map `{alg: EdDSA}` or `{alg: ES256}`. The key picks the algorithm; the message never does.
 fn protected_header(key: &PublicKey) -> &'static [u8] {
@@ -180,14 +218,19 @@ fn protected_header(key: &PublicKey) -> &'static [u8] {
 /// COSE's `Sig_structure`, with the label and the fleet's id as external data.
 fn to_be_signed(label: Label, fleet: &FleetId, key: &PublicKey, payload: &[u8]) -> Vec<u8> {
     let external = kdf::frame(label, fleet, &[]);
-    let [protected, external, payload] =
-        [protected_header(key), &external, payload].map(<&ByteSlice>::from);
-    wire::encode(&("Signature1", protected, external, payload))
+    let mut structure = Writer::with_capacity(payload.len() + 128);
+    structure
+        .array(4)
+        .str("Signature1")
+        .bytes(protected_header(key))
+        .bytes(&external)
+        .bytes(payload);
+    structure.finish()
 }
 
 /// Enough of the fleet's id to tell a stray message from a forged one. The signature covers it all.
-fn fleet_hint(fleet: &FleetId) -> ByteArray<4> {
-    ids::prefix(&fleet.0).into()
+fn fleet_hint(fleet: &FleetId) -> [u8; 4] {
+    ids::prefix(&fleet.0)
 }
 
 impl<T> Clone for Signed<T> {
@@ -210,18 +253,37 @@ impl<T> fmt::Debug for Signed<T> {
     }
 }
 
-impl<C, T> Encode<C> for Signed<T> {
-    fn encode<W: encode::Write>(
-        &self,
-        e: &mut Encoder<W>,
-        _: &mut C,
-    ) -> Result<(), encode::Error<W::Error>> {
-        e.bytes(&self.0)?.ok()
+for_minicbor!(Signed<T>);
+for_minicbor!(Certified<T>);
+
+impl<T> Write for Signed<T> {
+    fn write(&self, w: &mut Writer) {
+        w.bytes(&self.0);
     }
 }
 
-impl<'b, C, T> Decode<'b, C> for Signed<T> {
-    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
-        Ok(Self::from_bytes(d.bytes()?.to_vec()))
+impl<T> Write for Certified<T> {
+    fn write(&self, w: &mut Writer) {
+        w.list(&[&self.credential, &self.message]);
+    }
+}
+
+impl<T> Read for Signed<T> {
+    fn read(r: &mut Reader<'_>) -> Self {
+        Self::from_bytes(Vec::read_bytes(r))
+    }
+}
+
+/// A derived one would ask that `T` can be read, and it never is.
+impl<T> Read for Certified<T> {
+    fn read(r: &mut Reader<'_>) -> Self {
+        let mut left = r.open();
+        let mut next = || {
+            r.step(&mut left);
+            Vec::read_bytes(r)
+        };
+        let (credential, message) = (Signed::from_bytes(next()), Signed::from_bytes(next()));
+        r.close(left);
+        Self { credential, message }
     }
 }

@@ -2,13 +2,11 @@
 
 use core::{fmt, time::Duration};
 
-use minicbor::{Decode, Encode};
-
+use crate::cbor::Cbor;
 use crate::error::{Error, Result};
 
 /// Seconds since 1970-01-01 00:00 UTC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
-#[cbor(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Cbor)]
 pub struct Time(#[n(0)] pub u64);
 
 /// The moment at which a message must be valid.

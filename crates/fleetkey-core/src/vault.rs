@@ -2,10 +2,10 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+use crate::cbor::Cbor;
 use crate::crypto::aead;
 use crate::crypto::kdf::{self, Label};
 use crate::keys::{GroupKey, KeyName, Material};
@@ -19,7 +19,7 @@ pub struct Vault {
 }
 
 /// A group key at rest. Only [`Vault::unwrap`] opens it, and that gives a [`GroupKey`], not bytes.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct WrappedKey {
     #[n(0)]
     name: KeyName,
@@ -42,7 +42,24 @@ impl Vault {
 
     /// Undoes [`Self::seal`].
     pub fn open(&self, name: &str, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>> {
-        aead::open(&self.key(Label::VaultRecord, name.as_bytes()), sealed, "stored record")
+        self.open_owned(name, sealed.to_vec())
+    }
+
+    /// [`Self::seal`] with no copy, if `plain` has 40 bytes to spare.
+    #[doc(hidden)]
+    pub fn seal_owned(
+        &self,
+        name: &str,
+        plain: Zeroizing<Vec<u8>>,
+        rng: &mut dyn CryptoRng,
+    ) -> Vec<u8> {
+        aead::seal_owned(&self.key(Label::VaultRecord, name.as_bytes()), plain, rng)
+    }
+
+    /// [`Self::open`] with no copy.
+    #[doc(hidden)]
+    pub fn open_owned(&self, name: &str, sealed: Vec<u8>) -> Result<Zeroizing<Vec<u8>>> {
+        aead::open_owned(&self.key(Label::VaultRecord, name.as_bytes()), sealed, "stored record")
     }
 
     /// Seals a group key, together with its name and kind.

@@ -2,8 +2,11 @@
 
 use alloc::vec::Vec;
 
+use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode};
 
+pub(crate) use crate::cbor::to_vec as encode;
+use crate::cbor::{self, Read, Write};
 use crate::error::{Error, Result, at_most, require};
 use crate::limits;
 
@@ -21,7 +24,8 @@ pub trait Wire: Sized {
 
 impl<T: Encode<()> + for<'b> Decode<'b, ()>> Wire for T {
     fn to_cbor(&self) -> Vec<u8> {
-        encode(self)
+        // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
+        minicbor::to_vec(self).unwrap_or_default()
     }
 
     fn from_cbor(bytes: &[u8], what: &'static str) -> Result<Self> {
@@ -30,12 +34,33 @@ impl<T: Encode<()> + for<'b> Decode<'b, ()>> Wire for T {
     }
 }
 
-pub(crate) fn encode(value: &impl Encode<()>) -> Vec<u8> {
-    // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
-    minicbor::to_vec(value).unwrap_or_default()
+/// Checks that `bytes`, which may stop anywhere, hold at most `limit` CBOR items.
+///
+/// An item can take one byte to send and dozens to hold, so whoever is short of memory counts them
+/// before decoding. That bounds nesting too.
+pub fn check_items(bytes: &[u8], what: &'static str, limit: usize) -> Result<()> {
+    use Type::{ArrayIndef, Break, BytesIndef, MapIndef, StringIndef};
+    let mut decoder = Decoder::new(bytes);
+    for _ in 0..=limit {
+        let step = match decoder.datatype() {
+            Ok(Type::Array) => decoder.array().map(drop),
+            Ok(Type::Map) => decoder.map().map(drop),
+            Ok(Type::Tag) => decoder.tag().map(drop),
+            Ok(ArrayIndef | MapIndef | BytesIndef | StringIndef | Break) => {
+                return Err(Error::Malformed { what });
+            }
+            _ => decoder.skip(),
+        };
+        match step {
+            Ok(()) => {}
+            Err(end) if end.is_end_of_input() => return Ok(()),
+            Err(_) => return Err(Error::Malformed { what }),
+        }
+    }
+    Err(Error::TooLarge { what, size: limit + 1, limit })
 }
 
-pub(crate) fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8], what: &'static str) -> Result<T> {
+fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8], what: &'static str) -> Result<T> {
     let mut decoder = Decoder::new(bytes);
     let value = decoder.decode().map_err(|error| refusal(&error, what))?;
     require(decoder.position() == bytes.len(), Error::Malformed { what })?;
@@ -43,13 +68,15 @@ pub(crate) fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8], what: &'static str)
 }
 
 /// Decodes only the one encoding that [`encode`] gives, so equal values have equal hashes.
-pub(crate) fn decode_exact<'b, T>(bytes: &'b [u8], what: &'static str) -> Result<T>
-where
-    T: Encode<()> + Decode<'b, ()>,
-{
-    let value = decode(bytes, what)?;
-    require(encode(&value) == bytes, Error::Malformed { what })?;
+pub(crate) fn decode_exact<T: Read + Write>(bytes: &[u8], what: &'static str) -> Result<T> {
+    let value = cbor::whole(bytes, what)?;
+    require_exact(&value, bytes, what)?;
     Ok(value)
+}
+
+#[inline(never)]
+pub(crate) fn require_exact(value: &dyn Write, bytes: &[u8], what: &'static str) -> Result<()> {
+    require(encode(value) == bytes, Error::Malformed { what })
 }
 
 /// The version of every format in this crate that does not state another.

@@ -1,8 +1,6 @@
 //! Which measure each aggregate function keeps, and its value from that.
 
-use std::collections::BTreeMap;
-
-use fleetkey_tally::internal::{Collated, Collation, Measure, Number, State, Sum};
+use fleetkey_tally::internal::{Collated, Collation, Measure, Number, Sorted, State, Sum};
 
 use crate::functions::Aggregate;
 use crate::sandbox::Fault;
@@ -43,7 +41,7 @@ impl Aggregate {
             (State::Extreme { best, .. }, _) => value::sqlite(best.value.clone()),
             (State::Distinct(values, _), _) => {
                 let mut plain = State::new(self.measure());
-                for distinct in values.keys() {
+                for (distinct, _) in values.iter() {
                     let distinct = value::sqlite(distinct.value.clone());
                     plain.add(value::input(self.measure(), (&distinct).into())?);
                 }
@@ -53,12 +51,12 @@ impl Aggregate {
     }
 }
 
-fn median(counts: &BTreeMap<Collated, u64>) -> Option<f64> {
-    let total: u128 = counts.values().map(|count| u128::from(*count)).sum();
+fn median(counts: &Sorted<Collated, u64>) -> Option<f64> {
+    let total: u128 = counts.iter().map(|(_, count)| u128::from(*count)).sum();
     let at = |rank: u128| {
         let mut seen = 0;
         let (number, _) = counts.iter().find(|(_, count)| {
-            seen += u128::from(**count);
+            seen += u128::from(*count);
             seen > rank
         })?;
         Number::of(&number.value).map(Number::real)

@@ -1,15 +1,12 @@
 //! The encoding of a [`Release`].
 
 use fleetkey_tally::Error;
+use fleetkey_tally::internal::outcome::{FAILED, TABLE, TOO_FEW};
 use fleetkey_tally::internal::{
     Reader, WRONG_LENGTH, decode, encode, require, write_faults, write_value,
 };
 
 use crate::{LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, value};
-
-const TABLE: u64 = 0;
-const TOO_FEW: u64 = 1;
-const FAILED: u64 = 2;
 
 /// SQLite's own limit.
 const MAX_COLUMNS: usize = 2000;

@@ -48,6 +48,7 @@ impl From<fleetkey_tally::Error> for Error {
             fleetkey_tally::Error::Malformed(what) => Self::Malformed(what),
             fleetkey_tally::Error::Version(version) => Self::Version(version),
             fleetkey_tally::Error::Mismatch => Self::Mismatch,
+            values @ fleetkey_tally::Error::HoldsValues => Self::Unsupported(values.to_string()),
             limit => Self::Limit(limit.to_string()),
         }
     }

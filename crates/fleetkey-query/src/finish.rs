@@ -1,7 +1,7 @@
 //! From the last partial to the result: withhold small groups, then let SQLite do the rest.
 
 use fleetkey_tally::Partial;
-use fleetkey_tally::internal::{Collated, Group, Groups, KeyColumn, State};
+use fleetkey_tally::internal::{Groups, KeyColumn, Screened, Verdict};
 use rusqlite::{Connection, params_from_iter};
 
 use crate::expr::list;
@@ -11,36 +11,28 @@ use crate::schema::Affinity;
 use crate::split::Layout;
 use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, Value, value};
 
-type Row<'a> = (&'a [Collated], &'a Group);
+pub(crate) fn release(plan: &Checked, partial: Partial, min_group: u32) -> Result<Release, Error> {
+    plan.headings()?;
+    check_shape(plan, partial.groups.as_ref())?;
+    complete(plan, Screened::new(partial, min_group))
+}
 
-pub(crate) fn release(plan: &Checked, partial: &Partial, min_group: u64) -> Result<Release, Error> {
+pub(crate) fn complete(plan: &Checked, screened: Screened) -> Result<Release, Error> {
     let (layout, written) = (&plan.split.layout, plan.headings()?);
-    let nothing = no_rows(layout);
-    let groups = partial.groups.as_ref().unwrap_or(&nothing);
-    if !groups.has_shape(layout.keys.iter().map(|key| key.collation), &layout.measures) {
-        return Err(Error::Mismatch);
-    }
-
-    // A minimum of one protects nobody, so even the aggregates of no rows may be shown.
-    let protects = min_group > 1;
-    let all = groups.by_key.iter().map(|(key, group)| (key.as_slice(), group));
-    let kept: Vec<Row<'_>> =
-        all.filter(|(_, group)| !protects || group.devices >= min_group).collect();
-
-    let (answers, devices, left_out) =
-        (partial.answers, partial.devices, LeftOut::of(partial.left_out));
-    let outcome = if (kept.is_empty() || devices == 0) && left_out.total() > devices {
-        Outcome::failed(&blame(plan, left_out, answers))
-    } else if kept.is_empty() && protects {
-        Outcome::TooFew
-    } else {
-        match evaluate(layout, &groups.keys, &kept) {
-            Ok(rows) => Outcome::Table {
-                table: Table { columns: headings(written, layout, &groups.keys), rows },
-                devices,
-                withheld: (groups.by_key.len() - kept.len()) as u64,
-            },
-            Err(fault) => Outcome::failed(explain(fault)),
+    let (answers, left_out) = (screened.answers, LeftOut::of(screened.left_out));
+    let outcome = match screened.verdict {
+        Verdict::MostlyFaults => Outcome::failed(&blame(plan, left_out, answers)),
+        Verdict::TooFew => Outcome::TooFew,
+        Verdict::Measures { groups, devices, withheld } => {
+            check_shape(plan, groups.as_ref())?;
+            let groups = groups.unwrap_or_else(|| no_rows(layout));
+            match evaluate(layout, &groups) {
+                Ok(rows) => {
+                    let table = Table { columns: headings(written, layout, &groups.keys), rows };
+                    Outcome::Table { table, devices, withheld }
+                }
+                Err(fault) => Outcome::failed(explain(fault)),
+            }
         }
     };
 
@@ -59,24 +51,24 @@ pub(crate) fn rehearse(layout: &Layout) -> rusqlite::Result<()> {
     db.prepare(&layout.finish)?.exists([]).map(drop)
 }
 
+fn check_shape(plan: &Checked, groups: Option<&Groups>) -> Result<(), Error> {
+    let fits = groups.is_none_or(|groups| groups.shape() == plan.shape());
+    if fits { Ok(()) } else { Err(Error::Mismatch) }
+}
+
 /// Without `GROUP BY`, SQL has one group even when there are no rows.
 fn no_rows(layout: &Layout) -> Groups {
     let keys = layout.keys.iter().map(|key| KeyColumn::new(key.collation)).collect();
     let mut groups = Groups::new(keys, layout.measures.clone());
     if layout.keys.is_empty() {
-        let states = layout.measures.iter().copied().map(State::new).collect();
-        groups.by_key.insert(Vec::new(), Group { devices: 0, states });
+        groups.entry(Vec::new());
     }
     groups
 }
 
-fn evaluate(
-    layout: &Layout,
-    keys: &[KeyColumn],
-    kept: &[Row<'_>],
-) -> Result<Vec<Vec<Value>>, Fault> {
-    let mut db = create(layout, keys)?;
-    fill(&mut db, layout, kept)?;
+fn evaluate(layout: &Layout, groups: &Groups) -> Result<Vec<Vec<Value>>, Fault> {
+    let mut db = create(layout, &groups.keys)?;
+    fill(&mut db, layout, groups)?;
     sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
     let rows = |sql| sandbox::rows(&mut db.prepare(sql)?, MAX_HELD_BYTES)?.ok_or(Fault::OverBudget);
     // SQLite puts no bound on a sort, so what it would sort is measured first.
@@ -98,11 +90,11 @@ fn create(layout: &Layout, keys: &[KeyColumn]) -> rusqlite::Result<Connection> {
     Ok(db)
 }
 
-fn fill(db: &mut Connection, layout: &Layout, kept: &[Row<'_>]) -> Result<(), Fault> {
+fn fill(db: &mut Connection, layout: &Layout, groups: &Groups) -> Result<(), Fault> {
     let transaction = db.transaction()?;
     let places = list(vec!["?"; layout.keys.len() + layout.aggregates.len()]);
     let mut insert = transaction.prepare(&format!("INSERT INTO merged VALUES ({places})"))?;
-    for (key, group) in kept {
+    for (key, group) in groups.by_key.iter() {
         let mut row: Vec<Value> =
             key.iter().map(|part| value::sqlite(part.value.clone())).collect();
         for &(function, measure) in &layout.aggregates {
@@ -146,8 +138,8 @@ fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
         "the query needs more steps, time or memory than a device allows; simplify it".into()
     } else {
         "the query fails on their data; look for an integer overflow, malformed JSON, an alias \
-         that is also a column's name, a column that declares a collation, or devices whose \
-         answers are malformed"
+         that is also a column's name, a column that declares a collation, devices whose \
+         answers are malformed, or chips that the query is beyond"
             .into()
     };
     format!("{most} of {answers} devices were left out because {cause}")

@@ -55,6 +55,8 @@ pub use rows::MAX_PLAIN_ROWS;
 pub use rusqlite;
 pub use rusqlite::types::Value;
 pub use sandbox::select;
+#[doc(hidden)]
+pub use value::sqlite as sqlite_value;
 
 /// The smallest answer size: a dummy, any fault and a plain `COUNT(*)` fit in it.
 pub const MIN_ANSWER_BYTES: usize = 64;

@@ -7,7 +7,7 @@ use crate::Error;
 /// The answers of any number of devices to one query, merged. It holds their readings in the
 /// clear, so it is for devices' eyes only; `Debug` shows nothing of it but the number of answers.
 #[derive(Clone)]
-pub struct Partial(pub(crate) fleetkey_tally::Partial);
+pub struct Partial(#[doc(hidden)] pub fleetkey_tally::Partial);
 
 impl Partial {
     /// No answers at all. Merging with it changes nothing.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use fleetkey_tally::Partial as Tally;
-use fleetkey_tally::internal::Faults;
+use fleetkey_tally::internal::{Screened, Shape};
 use rusqlite::Connection;
 
 use crate::expr::{Name, list};
@@ -27,6 +27,12 @@ pub(crate) struct Checked {
 }
 
 impl Checked {
+    pub fn shape(&self) -> Shape {
+        let layout = &self.split.layout;
+        let keys = layout.keys.iter().map(|key| key.collation).collect();
+        Shape { keys, measures: layout.measures.clone() }
+    }
+
     /// The result's column names, unless SQLite refuses the query.
     pub fn headings(&self) -> Result<&[String], Error> {
         let rehearse =
@@ -95,12 +101,13 @@ impl Plan {
     }
 
     /// The same bytes as [`Self::answer`] gives for a table of these `columns`, each a name and a
-    /// type, in a fraction of the time. `None` if it takes SQLite to find them.
+    /// type, in a fraction of the time. `None` if it takes SQLite to find them; `rows` is not
+    /// called where the query alone shows that.
     #[doc(hidden)]
     pub fn answer_rows(
         &self,
         columns: &[(&str, &str)],
-        rows: Vec<Vec<fleetkey_tally::Value>>,
+        rows: impl FnOnce() -> Option<Vec<Vec<fleetkey_tally::Value>>>,
         access: &Access,
         max_bytes: usize,
     ) -> Option<Partial> {
@@ -120,16 +127,10 @@ impl Plan {
         Partial(answer::answer(&self.0, db(), access, max_bytes))
     }
 
-    /// Reads one device's answer. What is not one answer to this query counts as a device left out.
+    /// The keys and measures of every answer.
     #[doc(hidden)]
-    pub fn read_answer(&self, bytes: &[u8]) -> Partial {
-        let layout = &self.0.split.layout;
-        let collations = || layout.keys.iter().map(|key| key.collation);
-        let answer = Tally::from_bytes(bytes).ok().filter(|answer| {
-            let mut groups = answer.groups.iter();
-            answer.answers == 1 && groups.all(|all| all.has_shape(collations(), &layout.measures))
-        });
-        Partial(answer.unwrap_or(Tally::of_fault(Faults::SQL_ERROR)))
+    pub fn shape(&self) -> Shape {
+        self.0.shape()
     }
 
     /// The longest that an answer can be, whatever the rows. There is no such bound for a query
@@ -146,13 +147,30 @@ impl Plan {
         portable::compile(&self.0.query.table, &self.0.split)
     }
 
+    /// The encoding of [`Self::portable`], if a chip may run it. The error says why none may.
+    pub fn for_chips(&self) -> Result<Vec<u8>, Error> {
+        let bytes = self.portable()?.to_bytes();
+        fleetkey_tally::Plan::for_chip(&bytes)?;
+        Ok(bytes)
+    }
+
     /// The result of the query over the devices in `partial`. Groups with fewer than `min_group`
     /// devices are dropped before any of the querier's expressions sees them.
     ///
     /// A query that fails, by an overflow say, is an [`Outcome`](crate::Outcome). The only error
     /// is [`Error::Mismatch`], for a partial that has another query's shape.
     pub fn release(&self, partial: &Partial, min_group: u32) -> Result<Release, Error> {
-        finish::release(&self.0, &partial.0, min_group.into())
+        finish::release(&self.0, partial.0.clone(), min_group)
+    }
+
+    /// Reads what the last device released. From a chip that is measures, and the final columns are
+    /// computed here.
+    pub fn read_release(&self, bytes: &[u8]) -> Result<Release, Error> {
+        let Ok(screened) = Screened::from_bytes(bytes) else { return Release::from_bytes(bytes) };
+        let answers = screened.answers;
+        // The first release stands, so one that does not fit the query is that query's end.
+        Ok(finish::complete(&self.0, screened)
+            .unwrap_or_else(|error| Release::failed(&error.to_string(), answers)))
     }
 }
 

@@ -253,7 +253,5 @@ fn opposite(op: Op) -> Option<Op> {
 }
 
 fn beyond(what: &str) -> Error {
-    Error::Unsupported(format!(
-        "{what} is beyond a portable plan; see docs/sql.md for what a device without SQLite can run"
-    ))
+    Error::Unsupported(format!("{what} is beyond a portable plan (see docs/sql.md)"))
 }

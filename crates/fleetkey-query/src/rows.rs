@@ -15,12 +15,13 @@ pub const MAX_PLAIN_ROWS: usize = 100_000;
 pub(crate) fn answer(
     plan: &Checked,
     columns: &[(&str, &str)],
-    mut rows: Vec<Vec<Value>>,
+    rows: impl FnOnce() -> Option<Vec<Vec<Value>>>,
     access: &Access,
     max_bytes: usize,
 ) -> Option<Partial> {
     let table = &plan.query.table;
     let portable = portable::compile(table, &plan.split).ok()?;
+    let mut rows = rows()?;
     let (names, affinities): (Vec<_>, Vec<_>) =
         columns.iter().map(|(name, declared)| (*name, Affinity::declared(declared))).unzip();
     let is_stored = |row: &mut Vec<Value>| row.iter_mut().zip(&affinities).all(store);

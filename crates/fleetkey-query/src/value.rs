@@ -18,7 +18,8 @@ pub(crate) fn tallied(value: ValueRef<'_>) -> Tallied {
     }
 }
 
-pub(crate) fn sqlite(value: impl Into<Tallied>) -> Value {
+/// The same value, for SQLite.
+pub fn sqlite(value: impl Into<Tallied>) -> Value {
     match value.into() {
         Tallied::Null => Value::Null,
         Tallied::Integer(integer) => Value::Integer(integer),

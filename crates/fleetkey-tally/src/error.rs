@@ -13,7 +13,10 @@ pub enum Error {
     /// The partial was made for another query.
     #[error("the partial aggregates belong to different queries")]
     Mismatch,
-    /// A plan passes a limit.
+    /// The plan has a measure that holds single values, which a chip could not keep from the querier.
+    #[error("MEDIAN and DISTINCT are not for chips")]
+    HoldsValues,
+    /// A plan passes a limit, or groups do.
     #[error("a portable plan has at most {limit} {what}; simplify or divide the query")]
     Limit {
         /// What was counted.

@@ -13,25 +13,29 @@ mod error;
 mod number;
 mod partial;
 mod plan;
+mod release;
+mod sorted;
 mod state;
 mod value;
 
 pub use error::Error;
 pub use partial::Partial;
-pub use plan::{MAX_PLAN_BYTES, Plan, Room};
+pub use plan::{MAX_CHIP_PLAN_BYTES, MAX_PLAN_BYTES, Plan, Room};
 pub use value::Value;
 
 /// The longest encoding of a [`Partial`]: 4 MiB, less room for an envelope.
 pub const MAX_PARTIAL_BYTES: usize = (4 << 20) - (1 << 10);
 
-/// What `fleetkey-query` builds on. It is no part of the stable interface.
+/// What `fleetkey-query` and `fleetkey-device` build on. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cbor::{Reader, WRONG_LENGTH, decode, encode, require};
-    pub use crate::cbor::{write_faults, write_value};
+    pub use crate::cbor::{encode_failure, outcome, write_faults, write_value};
     pub use crate::number::{Number, Sum};
-    pub use crate::partial::{Faults, Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
+    pub use crate::partial::{Faults, Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
     pub use crate::plan::{Comparison, Draft, Operator, Rounding, Step, TimeFormat};
+    pub use crate::release::{Screened, Verdict};
+    pub use crate::sorted::Sorted;
     pub use crate::state::{Measure, State};
     pub use crate::value::{Collated, Collation};
 }

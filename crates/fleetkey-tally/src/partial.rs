@@ -1,13 +1,12 @@
 //! The aggregates of some of the devices.
 
-use alloc::collections::BTreeMap;
-use alloc::collections::btree_map::Entry;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::fmt;
 
+use crate::sorted::Sorted;
 use crate::state::{Measure, State};
-use crate::value::{self, Collated, Collation, Value};
+use crate::value::{Collated, Collation, Value};
 use crate::{Error, MAX_PARTIAL_BYTES, cbor};
 
 pub const MAX_KEYS: usize = 32;
@@ -46,7 +45,7 @@ pub struct Faults {
 pub struct Groups {
     pub keys: Vec<KeyColumn>,
     pub measures: Vec<Measure>,
-    pub by_key: BTreeMap<Vec<Collated>, Group>,
+    pub by_key: Sorted<Vec<Collated>, Group>,
 }
 
 /// One `GROUP BY` term.
@@ -59,7 +58,14 @@ pub struct KeyColumn {
     pub spelling: Option<String>,
 }
 
-#[derive(Clone)]
+/// The keys and measures that every answer to one query has.
+#[derive(Clone, PartialEq)]
+pub struct Shape {
+    pub keys: Vec<Collation>,
+    pub measures: Vec<Measure>,
+}
+
+#[derive(Clone, Default)]
 pub struct Group {
     pub devices: u64,
     pub states: Vec<State>,
@@ -103,7 +109,32 @@ impl Partial {
 
     /// Reads what [`to_bytes`](Self::to_bytes) wrote, with nothing after it.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        cbor::decode_partial(bytes)
+        cbor::decode_partial(bytes, None, usize::MAX)
+    }
+
+    /// The same, for a query of `shape`. Groups that would take more than about `memory` are
+    /// refused with [`Error::Limit`] before any is read. Sets are not weighed, so a reader that is
+    /// short of memory gives a shape that has none, or no memory at all.
+    #[doc(hidden)]
+    pub fn read(bytes: &[u8], shape: Option<&Shape>, memory: usize) -> Result<Self, Error> {
+        cbor::decode_partial(bytes, shape, memory)
+    }
+
+    /// Whether its groups take more than about `memory`, their sets aside.
+    #[doc(hidden)]
+    pub fn outweighs(&self, memory: usize) -> bool {
+        let Some(groups) = self.groups.as_ref().filter(|_| memory < usize::MAX) else {
+            return false;
+        };
+        let mut weight = groups.weight_of(groups.by_key.len());
+        for (key, group) in groups.by_key.iter() {
+            let extremes = group.states.iter().filter_map(|state| match state {
+                State::Extreme { best, .. } => Some(best),
+                _ => None,
+            });
+            weight += key.iter().chain(extremes).map(|part| part.value.held()).sum::<usize>();
+        }
+        weight > memory
     }
 
     /// The longest that one device's answer can be without group keys, if these measures bound it.
@@ -173,29 +204,35 @@ impl KeyColumn {
 
 impl Groups {
     pub fn new(keys: Vec<KeyColumn>, measures: Vec<Measure>) -> Self {
-        Self { keys, measures, by_key: BTreeMap::new() }
+        Self { keys, measures, by_key: Sorted::default() }
     }
 
     /// One device's group for `key`, and about how much memory it took if it is new.
     pub fn entry(&mut self, key: Vec<Value>) -> (&mut Group, usize) {
         let collate = |(value, column): (Value, &KeyColumn)| Collated::new(value, column.collation);
         let key = key.into_iter().zip(&self.keys).map(collate).collect();
-        let mut added = 0;
-        let group = value::slot(&mut self.by_key, key).or_insert_with_key(|key: &Vec<_>| {
-            added = size_of::<(Vec<Collated>, Group)>()
-                + self.measures.len() * size_of::<State>()
-                + key.iter().map(|part| part.value.weight()).sum::<usize>();
+        let (mut added, weight) = (0, self.weight_of(1));
+        let group = self.by_key.slot(key, &mut |key| {
+            added = weight + key.iter().map(|part| part.value.held()).sum::<usize>();
             Group { devices: 1, states: self.measures.iter().copied().map(State::new).collect() }
         });
         (group, added)
     }
 
-    pub fn has_shape(&self, keys: impl Iterator<Item = Collation>, measures: &[Measure]) -> bool {
-        self.keys.iter().map(|key| key.collation).eq(keys) && self.measures == measures
+    pub fn shape(&self) -> Shape {
+        let keys = self.keys.iter().map(|key| key.collation).collect();
+        Shape { keys, measures: self.measures.clone() }
+    }
+
+    /// About how much memory `count` such groups take, their text and sets aside.
+    pub(crate) fn weight_of(&self, count: usize) -> usize {
+        let parts =
+            self.keys.len() * size_of::<Collated>() + self.measures.len() * size_of::<State>();
+        count.saturating_mul(size_of::<(Vec<Collated>, Group)>() + parts)
     }
 
     fn merge(&mut self, other: Self) -> Result<(), Error> {
-        if !self.has_shape(other.keys.iter().map(|key| key.collation), &other.measures) {
+        if self.shape() != other.shape() {
             return Err(Error::Mismatch);
         }
         for (ours, theirs) in self.keys.iter_mut().zip(other.keys) {
@@ -203,10 +240,7 @@ impl Groups {
             ours.spelling = ours.spelling.take().min(theirs.spelling);
         }
         for (key, theirs) in other.by_key {
-            match value::slot(&mut self.by_key, key) {
-                Entry::Occupied(ours) => ours.into_mut().merge(theirs),
-                Entry::Vacant(place) => _ = place.insert(theirs),
-            }
+            self.by_key.slot(key, &mut |_| Group::default()).merge(theirs);
         }
         Ok(())
     }
@@ -214,6 +248,10 @@ impl Groups {
 
 impl Group {
     fn merge(&mut self, other: Self) {
+        if self.devices == 0 {
+            *self = other;
+            return;
+        }
         self.devices = self.devices.saturating_add(other.devices);
         self.states.iter_mut().zip(other.states).for_each(|(ours, theirs)| ours.merge(theirs));
     }

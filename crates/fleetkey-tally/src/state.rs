@@ -1,10 +1,10 @@
 //! The running state of one aggregate in one group: add a value, and merge.
 
-use alloc::collections::BTreeMap;
 use core::cmp::Ordering;
 
 use crate::number::{Compensated, Moments, Number, Sum};
-use crate::value::{self, Collated, Collation, Spelled, Value};
+use crate::sorted::Sorted;
+use crate::value::{Collated, Collation, Spelled, Value};
 
 /// What is kept about an aggregate's inputs.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,7 +25,7 @@ pub enum State {
     Count(u64),
     Sum(Sum),
     Moments(Moments),
-    Histogram(BTreeMap<Collated, u64>),
+    Histogram(Sorted<Collated, u64>),
     /// The best value so far, which is null before the first. A value is better if it compares
     /// with the best as `wanted`.
     Extreme {
@@ -33,7 +33,8 @@ pub enum State {
         collation: Collation,
         wanted: Ordering,
     },
-    Distinct(BTreeMap<Collated, ()>, Collation),
+    /// Its counts stay 0.
+    Distinct(Sorted<Collated, u64>, Collation),
 }
 
 impl Measure {
@@ -54,10 +55,10 @@ impl State {
             Measure::Count => Self::Count(0),
             Measure::Sum => Self::Sum(Sum::default()),
             Measure::Moments => Self::Moments(Moments::default()),
-            Measure::Histogram => Self::Histogram(BTreeMap::new()),
+            Measure::Histogram => Self::Histogram(Sorted::default()),
             Measure::Min(collation) => extreme(collation, Ordering::Less),
             Measure::Max(collation) => extreme(collation, Ordering::Greater),
-            Measure::Distinct(collation) => Self::Distinct(BTreeMap::new(), collation),
+            Measure::Distinct(collation) => Self::Distinct(Sorted::default(), collation),
         }
     }
 
@@ -106,7 +107,7 @@ impl State {
             (Self::Moments(ours), Self::Moments(theirs)) => ours.merge(theirs),
             (Self::Histogram(ours), Self::Histogram(theirs)) => {
                 for (number, count) in theirs {
-                    let held = value::slot(ours, number).or_default();
+                    let held = ours.slot(number, &mut |_| 0);
                     *held = held.saturating_add(count);
                 }
             }
@@ -114,8 +115,8 @@ impl State {
                 improve(best, theirs, *wanted);
             }
             (Self::Distinct(ours, _), Self::Distinct(theirs, _)) => {
-                for value in theirs.into_keys() {
-                    value::slot(ours, value).or_default();
+                for (value, _) in theirs {
+                    ours.slot(value, &mut |_| 0);
                 }
             }
             _ => debug_assert!(false, "merging the states of different measures"),
@@ -124,13 +125,13 @@ impl State {
 }
 
 /// The entry for `key`, and the memory that making it took.
-fn hold<V: Default>(map: &mut BTreeMap<Collated, V>, key: Collated) -> (&mut V, usize) {
-    // A tree's first node has room for eleven entries, and later ones may be half empty.
-    let spare = size_of::<Collated>() * if map.is_empty() { 11 } else { 1 };
+fn hold(map: &mut Sorted<Collated, u64>, key: Collated) -> (&mut u64, usize) {
+    // The first run has room for four entries, and later ones may be half empty.
+    let spare = size_of::<(Collated, u64)>() * if map.is_empty() { 8 } else { 1 };
     let mut added = 0;
-    let held = value::slot(map, key).or_insert_with_key(|key| {
+    let held = map.slot(key, &mut |key| {
         added = spare + key.value.weight();
-        V::default()
+        0
     });
     (held, added)
 }

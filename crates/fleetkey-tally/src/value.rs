@@ -1,7 +1,5 @@
 //! SQLite's order and equality of values, for groups that are merged outside SQLite.
 
-use alloc::collections::BTreeMap;
-use alloc::collections::btree_map::Entry;
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::cmp::Ordering;
@@ -39,29 +37,23 @@ pub struct Collated {
 
 /// Of values that are equal yet look different, SQLite shows whichever it met first. A fleet has
 /// no first, so the least by this order is kept, and the order of merging does not show.
-pub(crate) trait Spelled: Ord + Clone {
+pub(crate) trait Spelled: Ord {
     fn cmp_spelling(&self, other: &Self) -> Ordering;
-}
-
-/// The entry for `key`, which replaces an equal key if it is spelled before it.
-pub(crate) fn slot<K: Spelled, V>(map: &mut BTreeMap<K, V>, key: K) -> Entry<'_, K, V> {
-    if map.get_key_value(&key).is_some_and(|(held, _)| key.cmp_spelling(held).is_lt())
-        && let Some(value) = map.remove(&key)
-    {
-        map.insert(key.clone(), value);
-    }
-    map.entry(key)
 }
 
 impl Value {
     /// About how much memory it takes.
     pub(crate) fn weight(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Text(text) => text.len(),
-                Self::Blob(blob) => blob.len(),
-                Self::Null | Self::Integer(_) | Self::Real(_) => 0,
-            }
+        size_of::<Self>() + self.held()
+    }
+
+    /// How much of that is its text or blob.
+    pub(crate) fn held(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            Self::Blob(blob) => blob.len(),
+            Self::Null | Self::Integer(_) | Self::Real(_) => 0,
+        }
     }
 
     fn rank(&self) -> u8 {

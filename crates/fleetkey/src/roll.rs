@@ -45,10 +45,11 @@ impl Roll {
         offered.extend(listed.into_iter().flatten().map(|one| (one.credential, one.visits, false)));
         if !has_visits {
             for notice in board.exchanges.iter().rev().take(EXCHANGES_ASKED) {
-                let classes = unless(404, relay.candidates(notice.id))?.into_iter().flatten();
+                let classes =
+                    unless(404, relay.client().candidates(notice.id))?.into_iter().flatten();
                 offered
                     .extend(classes.map(|one| (one.credential, Vec::new(), one.share.is_some())));
-                let announcement = unless(404, relay.announcement(notice.id))?;
+                let announcement = unless(404, relay.client().announcement(notice.id))?;
                 offered.extend(announcement.map(|signed| (signed.credential, Vec::new(), true)));
             }
         }

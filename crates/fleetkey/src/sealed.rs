@@ -1,7 +1,4 @@
 //! Sealed files: age files whose one recipient is a querier key.
-//!
-//! The stanza is `-> fleetkey 1 FLEET QUERIER EXCHANGE EPOCH HEADER`, and its body is the file key,
-//! sealed under the querier key.
 
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -11,13 +8,12 @@ use std::iter;
 use age::secrecy::ExposeSecret as _;
 use age::{DecryptError, Decryptor, EncryptError, Encryptor};
 use age_core::format::{FileKey, Stanza};
-use fleetkey_core::keys::{GroupKey, KeyName, QuerierKey};
-use fleetkey_core::{Error as Protocol, Fingerprint, FleetId, KeyId, Secret};
+use fleetkey_core::keys::{GroupKey, QuerierKey};
+use fleetkey_core::{Error as Protocol, Fingerprint, Secret};
+use fleetkey_device::internal::{Address, STANZA};
 
 use crate::{Error, Result};
 
-const TAG: &str = "fleetkey";
-const VERSION: u32 = 1;
 const WHAT: &str = "sealed file";
 /// The header must end within this many bytes. fleetkey's own take about 600.
 const MAX_HEADER_BYTES: u64 = 16 << 10;
@@ -42,14 +38,6 @@ pub struct SealedFile<R> {
 
 /// A sealed file whose key has been found. It needs its home no longer.
 pub struct UnlockedFile<R>(age::stream::StreamReader<BufReader<io::Chain<io::Cursor<Vec<u8>>, R>>>);
-
-/// Which key a file is sealed under.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Address {
-    pub fleet: FleetId,
-    pub querier: KeyId,
-    pub name: KeyName,
-}
 
 impl Key {
     /// Streams `input` to `output` as a sealed file. Returns how many bytes were read.
@@ -96,7 +84,11 @@ impl<R: Read> SealedFile<R> {
         let arguments = probe.0.take().ok_or_else(|| {
             Error::Invalid("this age file was not sealed by fleetkey; open it with age".into())
         })?;
-        Ok(Self { address: Address::parse(&arguments)?, start, rest: input })
+        Ok(Self {
+            address: Address::parse(&arguments.iter().map(String::as_str).collect::<Vec<_>>())?,
+            start,
+            rest: input,
+        })
     }
 
     pub(crate) fn unlock(self, key: &QuerierKey) -> Result<UnlockedFile<R>> {
@@ -125,34 +117,6 @@ impl<R: Read> UnlockedFile<R> {
     }
 }
 
-impl Address {
-    fn arguments(&self) -> Vec<String> {
-        let KeyName { exchange, epoch, header } = self.name;
-        let fields: [&dyn ToString; 6] =
-            [&VERSION, &self.fleet, &self.querier, &exchange, &epoch, &header];
-        fields.map(ToString::to_string).into()
-    }
-
-    fn parse(arguments: &[String]) -> Result<Self, Protocol> {
-        fn field<T: std::str::FromStr>(text: &str) -> Result<T, Protocol> {
-            text.parse().or(Err(Protocol::Malformed { what: WHAT }))
-        }
-        match (field(arguments.first().map_or("", String::as_str))?, arguments) {
-            (VERSION, [_, fleet, querier, exchange, epoch, header]) => Ok(Self {
-                fleet: field(fleet)?,
-                querier: field(querier)?,
-                name: KeyName {
-                    exchange: field(exchange)?,
-                    epoch: field(epoch)?,
-                    header: field(header)?,
-                },
-            }),
-            (VERSION, _) => Err(Protocol::Malformed { what: WHAT }),
-            (version, _) => Err(Protocol::Version { what: WHAT, version }),
-        }
-    }
-}
-
 struct Recipient<'a>(&'a Key);
 
 impl age::Recipient for Recipient<'_> {
@@ -162,7 +126,7 @@ impl age::Recipient for Recipient<'_> {
     ) -> Result<(Vec<Stanza>, HashSet<String>), EncryptError> {
         let body = self.0.key.wrap_file_key(file_key.expose_secret(), &mut rand::rng());
         Ok((
-            vec![Stanza { tag: TAG.into(), args: self.0.address.arguments(), body }],
+            vec![Stanza { tag: STANZA.into(), args: self.0.address.arguments(), body }],
             HashSet::new(),
         ))
     }
@@ -172,7 +136,7 @@ struct Unwrapper<'a>(&'a QuerierKey);
 
 impl age::Identity for Unwrapper<'_> {
     fn unwrap_stanza(&self, stanza: &Stanza) -> Option<Result<FileKey, DecryptError>> {
-        (stanza.tag == TAG).then(|| {
+        (stanza.tag == STANZA).then(|| {
             FileKey::try_init_with_mut(|file_key| {
                 let opened =
                     self.0.unwrap_file_key(&stanza.body).or(Err(DecryptError::DecryptionFailed))?;
@@ -188,7 +152,7 @@ struct Probe(RefCell<Option<Vec<String>>>);
 
 impl age::Identity for Probe {
     fn unwrap_stanza(&self, stanza: &Stanza) -> Option<Result<FileKey, DecryptError>> {
-        (stanza.tag == TAG).then(|| {
+        (stanza.tag == STANZA).then(|| {
             self.0.replace(Some(stanza.args.clone()));
             Err(DecryptError::NoMatchingKeys)
         })

@@ -5,9 +5,9 @@ use fleetkey_core::exchange::{Epoch, Exchange, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::query::Query;
 use fleetkey_core::trust::{Fleet, Name, Role, Trust};
-use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, QueryId, Time, policy};
+use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, QueryId, Time, limits, policy};
+use fleetkey_device::internal::{Finding as _, check_notices};
 
-use crate::relay::check_notices;
 use crate::roll::{Enrolled, Roll};
 use crate::{Clock, Error, Relay, Result};
 
@@ -126,13 +126,13 @@ pub struct Ending {
 impl FleetStatus {
     /// Asks `relay` about `fleet`. It needs no secret, and counts as nobody's visit.
     pub fn fetch(fleet: &Fleet, relay: &Relay, clock: &Clock) -> Result<Self> {
-        let (board, now) = (relay.board(KeyId::default())?, clock.now());
+        let (board, now) = (relay.client().board(KeyId::default())?, clock.now());
         if board.fleet != fleet.id() {
             return Err(Protocol::WrongFleet { what: "relay" }.into());
         }
-        check_notices(board.exchanges.len())?;
+        check_notices(board.exchanges.len(), limits::BOARD_NOTICES)?;
         let mut trust = Trust::new(fleet.clone());
-        trust.update(&relay.bulletin()?)?;
+        trust.update(&relay.client().bulletin()?)?;
         let roll = Roll::fetch_all(relay, &trust, &board)?;
         let mut warnings: Vec<_> = (board
             .relay
@@ -144,7 +144,7 @@ impl FleetStatus {
         let reader = Reader { relay, trust: &trust, roll: &roll, now };
         let keys = each(&board.exchanges, &mut warnings, |notice| reader.key(notice))?;
         let relay_version = board.relay.map_or(1, |about| about.version);
-        let notices = relay.all_queries(KeyId::default(), board)?;
+        let notices = relay.client().all_queries(KeyId::default(), board)?;
         let queries = each(&notices, &mut warnings, |notice| reader.query(notice))?;
         let mut parties: Vec<_> =
             roll.members.iter().map(|(id, one)| reader.party(id, one, &keys)).collect();
@@ -165,9 +165,13 @@ struct Reader<'a> {
 impl Reader<'_> {
     /// With the classes that have a slot, sorted.
     fn key(&self, notice: &ExchangeNotice) -> Result<(KeyStatus, Vec<KeyId>)> {
-        let exchange =
-            Exchange::verify(self.trust, &self.relay.announcement(notice.id)?, AsOf::Archive)?;
-        let (terms, mut status) = (exchange.terms(), self.relay.exchange_status(notice.id)?);
+        let exchange = Exchange::verify(
+            self.trust,
+            &self.relay.client().announcement(notice.id)?,
+            AsOf::Archive,
+        )?;
+        let (terms, mut status) =
+            (exchange.terms(), self.relay.client().exchange_status(notice.id)?);
         status.members.sort_unstable();
         let mut key = KeyStatus {
             exchange: exchange.id(),
@@ -195,8 +199,8 @@ impl Reader<'_> {
 
     /// When the key of an epoch expires, if it is fit now.
     fn fit_until(&self, exchange: Exchange, number: u32) -> Result<Option<Time>> {
-        let delivery = self.relay.delivery(exchange.id(), number, None)?;
-        let leader = delivery.leader.map(|id| self.relay.credential(id)).transpose()?;
+        let delivery = self.relay.client().delivery(exchange.id(), number, None)?;
+        let leader = delivery.leader.map(|id| self.relay.client().credential(id)).transpose()?;
         let epoch = Epoch::verify(
             self.trust,
             exchange,
@@ -211,7 +215,8 @@ impl Reader<'_> {
     }
 
     fn query(&self, notice: &QueryNotice) -> Result<OpenQuery> {
-        let query = Query::verify(self.trust, &self.relay.posting(notice.id)?, AsOf::Archive)?;
+        let query =
+            Query::verify(self.trust, &self.relay.client().posting(notice.id)?, AsOf::Archive)?;
         let (posting, status) = (query.posting(), self.relay.query_status(notice.id)?);
         Ok(OpenQuery {
             id: query.id(),

@@ -1,4 +1,4 @@
-//! The library's top-level modules import each other in one direction only.
+//! The top-level modules of this crate, and of `fleetkey-device`, import each other in one direction only.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -29,9 +29,16 @@ fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
 
 #[test]
 fn no_modules_import_each_other() {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    check("fleetkey", "device");
+    check("fleetkey-device", "visit");
+}
+
+/// `top` is known to build on `home`, which shows that the imports were found.
+fn check(package: &str, top: &str) {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(package).join("src");
     let root = code(&source.join("lib.rs"));
-    let modules = names_after(&root, "mod ");
+    let mut modules = names_after(&root, "mod ");
+    modules.retain(|module| *module != "internal");
     let mut home_of = BTreeMap::new();
     for module in &modules {
         let exported = names_after(&root, &format!("pub use {module}::"));
@@ -45,7 +52,7 @@ fn no_modules_import_each_other() {
         let used = names_after(&code, "crate::").into_iter().filter_map(|name| home_of.get(name));
         imports.insert(module, used.filter(|used| **used != module).collect::<BTreeSet<_>>());
     }
-    assert!(imports["device"].contains(&"home") && imports["home"].contains(&"relay"));
+    assert!(imports[top].contains(&"home") && imports["home"].contains(&"relay"));
 
     // What is left once no module can be taken off the bottom holds a cycle.
     while let Some((&lowest, _)) =

@@ -186,7 +186,14 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             note!("{name} may read [{allowed}], in groups of at least {least}. {PUBLISH}.");
         }
         Command::Revoke { name } => {
-            let number = context.authority()?.revoke(&name)?;
+            let mut authority = context.authority()?;
+            let number = authority.revoke(&name)?;
+            let most = fleetkey::limits::CHIP_REVOCATIONS;
+            if authority.issued().iter().filter(|one| one.revoked).count() > most * 9 / 10 {
+                note!(
+                    "warning: the smallest chips stop once more than {most} keys are revoked; see docs/c.md"
+                );
+            }
             note!(
                 "{name} is on revocation list {number}. {PUBLISH}; `fleetkey querier sync` then replaces the keys."
             );

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use fleetkey::storage::write_new_secret;
 use fleetkey::{Enrolment, Identity, Keys, Name, Request, Role, Token};
 
@@ -51,6 +51,24 @@ Example:
         #[arg(long, short, value_name = "FILE")]
         out: Option<PathBuf>,
     },
+    /// Write a class's chip file, the binary form that the C library reads
+    #[command(after_help = "\
+Examples:
+  fleetkey class pack --class meter-a.class --out meter-a.chip
+  fleetkey class pack --class meter-b.key --credential meter-b.credential --out meter-b.chip
+  fleetkey class pack --credential meter-a.class --out meter-a.public.chip")]
+    Pack {
+        /// The class file, or the key file from `fleetkey class request`; leave it out for chips
+        /// whose secure element has the keys
+        #[arg(long, value_name = "FILE", required_unless_present = "credential")]
+        class: Option<PathBuf>,
+        /// The authority's reply to a request, or any file that holds it
+        #[arg(long, value_name = "FILE")]
+        credential: Option<PathBuf>,
+        /// Where to write it; with --class it is a factory secret
+        #[arg(long, short, value_name = "FILE")]
+        out: PathBuf,
+    },
 }
 
 pub fn run(command: Command) -> Result<()> {
@@ -59,7 +77,28 @@ pub fn run(command: Command) -> Result<()> {
             request(name, &fleet, &key_out, &out, &source)
         }
         Command::Load { class, tokens, out } => load_tokens(&class, &tokens, out.as_deref()),
+        Command::Pack { class, credential, out } => {
+            pack(class.as_deref(), credential.as_deref(), &out)
+        }
     }
+}
+
+fn pack(class: Option<&Path>, credential: Option<&Path>, out: &Path) -> Result<()> {
+    let papers = credential.or(class).context("give --class or --credential")?;
+    let enrolment = load(papers, Enrolment::from_pem)?;
+    ensure!(enrolment.role() == Role::Class, "{} is a querier's, not a class's", papers.display());
+    let keys = class.map(|class| load(class, Keys::from_pem)).transpose()?;
+    let is_secret = keys.as_ref().is_some_and(|keys| keys.token().is_none());
+    let file = match keys {
+        Some(keys) => Identity::new(keys, enrolment)?.to_chip_file(),
+        None => enrolment.to_chip_file().into(),
+    };
+    write_new_secret(out, &file)?;
+    match is_secret {
+        true => note!("Keep {} secret: it holds the class's keys.", out.display()),
+        false => note!("{} holds no secret, so a chip needs a secure element.", out.display()),
+    }
+    Ok(())
 }
 
 fn request(name: Name, fleet: &Path, key_out: &Path, out: &Path, source: &KeySource) -> Result<()> {

@@ -143,6 +143,7 @@ fn submit(question: &Question, context: &Context) -> Result<()> {
     let (relay, options) = (context.relay()?, question.options());
     let id = as_querier(context, |querier| querier.submit(&relay, &question.sql, options))?;
     if context.json { say_json(&json!({ "query": id.to_string() })) } else { say!("{id}") }?;
+    tell_of_chips(question)?;
     let size = options
         .size
         .map(|size| format!("after {}, or ", count(size, "answer")))
@@ -154,9 +155,18 @@ fn submit(question: &Question, context: &Context) -> Result<()> {
     Ok(())
 }
 
+/// A querier cannot see which devices are chips, so this is said to every fleet.
+fn tell_of_chips(question: &Question) -> Result<()> {
+    if let Some(why) = question.options().beyond_chips(&question.sql)? {
+        note!("note: this query is beyond the chips, which have no SQLite: {why}");
+    }
+    Ok(())
+}
+
 fn ask(question: &Question, format: Format, context: &Context) -> Result<ExitCode> {
     let (relay, options, mut watch) = (context.relay()?, question.options(), Watch::new());
     let mut known = None;
+    tell_of_chips(question)?;
     loop {
         let started = Instant::now();
         let asking = watch.step(context, |querier| querier.ask(&relay, &question.sql, options))?;

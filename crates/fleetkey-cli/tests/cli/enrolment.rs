@@ -130,3 +130,21 @@ fn a_change_of_grants_keeps_what_it_does_not_name_and_shows_as_unpublished() {
     assert_eq!((&after["min_group"], &after["expires"]), (&50.into(), &before[0]["expires"]));
     assert!(world.run("authority list --home ca").err.contains("has not reached the relay"));
 }
+
+#[test]
+fn a_chip_file_has_the_secrets_only_if_they_are_given() {
+    let world = World::empty();
+    world.ok("authority init --home ca");
+    world.ok("class request b --fleet ca/fleet.pem --key-out b.key --out b.request");
+    world.ok("authority add-class b --request b.request --out b.credential --home ca");
+    world.ok("authority add-class a --out a.class --home ca");
+    world.ok("class pack --class b.key --credential b.credential --out secret.chip");
+    world.ok("class pack --credential b.credential --out public.chip");
+    assert_eq!(world.read("secret.chip").len(), world.read("public.chip").len() + 65);
+    assert_eq!(world.shell("stat -c %a secret.chip").out, "600\n");
+
+    world.fails("class pack --class a.class --out secret.chip", "never overwritten");
+    world.fails("class pack --class b.key --out x.chip", "not a class file or a credential");
+    world
+        .fails("class pack --class a.class --credential b.credential --out x.chip", "not the keys");
+}

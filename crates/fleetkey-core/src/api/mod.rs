@@ -9,9 +9,9 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use minicbor::bytes::ByteVec;
-use minicbor::{Decode, Encode};
 
 pub use self::visit::{Answer, Enclosure, Filing, Holdings, Mark, Receipt};
+use crate::cbor::Cbor;
 use crate::exchange::{Header, ProvenSlot, Rekey};
 use crate::query::Posting;
 use crate::trust::{Bulletin, Credential};
@@ -23,7 +23,7 @@ use crate::{
 pub const VERSION: u32 = 2;
 
 /// All that is pending for one party: the first thing that a visit fetches.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Board {
     /// The fleet that the relay serves.
@@ -63,7 +63,7 @@ pub struct Board {
 }
 
 /// A relay's account of itself.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct About {
     /// The version of the protocol that it speaks.
@@ -81,7 +81,7 @@ pub struct About {
 }
 
 /// An open exchange, as it concerns one party.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct ExchangeNotice {
     /// The exchange.
@@ -114,8 +114,7 @@ pub struct ExchangeNotice {
 }
 
 /// Whether an exchange for a device key needs a leader.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Lead {
     /// No, or somebody holds the lease.
@@ -131,8 +130,7 @@ pub enum Lead {
 }
 
 /// What a party can do in the rounds of confirmed mode.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Round {
     /// Nothing: there are no rounds, or it is no party to them, or it waits for others.
@@ -151,7 +149,7 @@ pub enum Round {
 }
 
 /// An unfinished query.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct QueryNotice {
     /// The query.
@@ -169,7 +167,7 @@ pub struct QueryNotice {
 }
 
 /// What the authority uploads.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Publication {
     /// Its rollovers and revocations.
@@ -181,7 +179,7 @@ pub struct Publication {
 }
 
 /// A class or a querier, as a relay knows it.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Enrolled {
     /// Its newest credential.
@@ -193,7 +191,7 @@ pub struct Enrolled {
 }
 
 /// When a board was last fetched in a party's name. Anyone can fetch one, so this proves nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct LastVisit {
     /// The version of the protocol that the visitor spoke.
@@ -205,7 +203,7 @@ pub struct LastVisit {
 }
 
 /// Part of a listing that is sorted by key.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct Page<T> {
     /// The entries.
     #[n(0)]
@@ -216,7 +214,7 @@ pub struct Page<T> {
 }
 
 /// The header of an epoch, and a class's slot in it. It never changes, so it can be cached.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Delivery {
     /// The header.
@@ -231,7 +229,7 @@ pub struct Delivery {
 }
 
 /// Where an exchange stands.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct ExchangeStatus {
     /// Its highest epoch; 0 before the first broadcast.
@@ -255,7 +253,7 @@ pub struct ExchangeStatus {
 }
 
 /// Where a query stands.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct QueryStatus {
     /// Whether it still takes answers.
@@ -276,7 +274,7 @@ pub struct QueryStatus {
 }
 
 /// Parcels with neighbouring tags, leased to one device.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Batch {
     /// Where the merge is to be filed.

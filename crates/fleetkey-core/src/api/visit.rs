@@ -4,9 +4,8 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::str::FromStr;
 
-use minicbor::{Decode, Encode};
-
 use super::Delivery;
+use crate::cbor::{Cbor, Read, Reader, Write, Writer, for_minicbor};
 use crate::error::{Error, Result, require};
 use crate::exchange::Announcement;
 use crate::trust::Credential;
@@ -29,12 +28,11 @@ pub struct Holdings {
 
 /// The start of the hash of a header that has been seen, or of the id of a query that has been
 /// answered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 pub struct Mark(#[cbor(n(0), with = "minicbor::bytes")] [u8; 4]);
 
 /// The documents of an exchange that come with its notice.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Enclosure {
     /// Its announcement.
@@ -49,25 +47,21 @@ pub struct Enclosure {
 }
 
 /// One of the answers that a device uploads together.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Answer {
     /// The query.
-    #[n(0)]
     pub query: QueryId,
     /// Its upload token.
-    #[cbor(n(1), with = "token")]
     pub token: Secret,
     /// Where the answer is to be filed.
-    #[n(2)]
     pub tag: Tag,
     /// The sealed answer.
-    #[cbor(n(3), with = "minicbor::bytes")]
     pub sealed: Vec<u8>,
 }
 
 /// What became of an [`Answer`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Receipt {
     /// Whether it counts.
@@ -79,8 +73,7 @@ pub struct Receipt {
 }
 
 /// Whether an answer counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Filing {
     /// It does.
@@ -110,6 +103,11 @@ impl Mark {
     /// The mark of `hash`.
     pub fn of(hash: &[u8; 32]) -> Self {
         Self(ids::prefix(hash))
+    }
+
+    /// Whether it is the mark of a hash that begins with `bytes`.
+    pub fn starts(&self, bytes: &[u8]) -> bool {
+        bytes.starts_with(&self.0)
     }
 }
 
@@ -173,21 +171,29 @@ impl Receipt {
 }
 
 /// No other secret is ever encoded in the clear, so [`Secret`] itself has no encoding.
-mod token {
-    use minicbor::decode::{self, Decoder};
-    use minicbor::encode::{self, Encoder};
-
-    use crate::Secret;
-
-    pub fn encode<C, W: encode::Write>(
-        token: &Secret,
-        e: &mut Encoder<W>,
-        _: &mut C,
-    ) -> Result<(), encode::Error<W::Error>> {
-        e.bytes(token.expose_secret())?.ok()
-    }
-
-    pub fn decode<C>(d: &mut Decoder<'_>, _: &mut C) -> Result<Secret, decode::Error> {
-        Secret::from_slice(d.bytes()?).ok_or(decode::Error::message("a token has 32 bytes"))
+impl Write for Answer {
+    fn write(&self, w: &mut Writer) {
+        w.array(4).bytes(&self.query.0).bytes(self.token.expose_secret());
+        w.bytes(&self.tag.0).bytes(&self.sealed);
     }
 }
+
+impl Read for Answer {
+    fn read(r: &mut Reader<'_>) -> Self {
+        #[derive(Cbor)]
+        struct Fields {
+            #[n(0)]
+            query: QueryId,
+            #[cbor(n(1), with = "minicbor::bytes")]
+            token: [u8; 32],
+            #[n(2)]
+            tag: Tag,
+            #[cbor(n(3), with = "minicbor::bytes")]
+            sealed: Vec<u8>,
+        }
+        let Fields { query, token, tag, sealed } = Fields::read(r);
+        Self::new(query, Secret::new(token), tag, sealed)
+    }
+}
+
+for_minicbor!(Answer);

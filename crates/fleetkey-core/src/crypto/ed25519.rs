@@ -19,6 +19,7 @@ const SMALL_ORDER: [[u8; 32]; 8] = [
 ///
 /// That function decompresses R only to see whether it has small order. But `verify` accepts R only
 /// in its canonical encoding, so comparing bytes tells as much.
+#[inline(never)]
 pub(super) fn verifies(key: &VerifyingKey, message: &[u8], signature: &[u8; 64]) -> bool {
     !key.is_weak()
         && !SMALL_ORDER.iter().any(|point| signature.starts_with(point))

@@ -30,11 +30,16 @@ mod imp {
         Ok(signature.normalize_s().to_bytes().into())
     }
 
+    #[inline(never)]
     pub fn verifies(point: &[u8; 33], message: &[u8], signature: &[u8; 64]) -> bool {
-        match (VerifyingKey::from_sec1_bytes(point), Signature::from_slice(signature)) {
-            (Ok(key), Ok(sig)) => sig == sig.normalize_s() && key.verify(message, &sig).is_ok(),
-            _ => false,
-        }
+        VerifyingKey::from_sec1_bytes(point).is_ok_and(|key| is_signed_by(&key, message, signature))
+    }
+
+    /// Out of line, so that its tables are not on the stack while the point is decompressed.
+    #[inline(never)]
+    fn is_signed_by(key: &VerifyingKey, message: &[u8], signature: &[u8; 64]) -> bool {
+        let signature = Signature::from_slice(signature);
+        signature.is_ok_and(|sig| sig == sig.normalize_s() && key.verify(message, &sig).is_ok())
     }
 
     fn signing_key(scalar: &Secret) -> Result<SigningKey> {

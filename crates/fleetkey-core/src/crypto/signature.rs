@@ -1,14 +1,15 @@
 //! Signing keys, and the trait behind which hardware can hold them.
 
+use alloc::sync::Arc;
 use core::fmt;
 
 use ed25519_dalek::Signer as _;
 use hmac::{Hmac, KeyInit as _, Mac as _};
-use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 use sha2::Sha256;
 
 use super::kdf::{self, Label};
 use super::{ed25519, p256};
+use crate::cbor::{Read, Reader, Write, Writer, for_minicbor};
 use crate::error::{Error, Result};
 use crate::{FleetId, KeyId, Secret, ids};
 
@@ -37,9 +38,9 @@ pub enum Algorithm {
 pub struct PublicKey(Point);
 
 #[derive(Clone, PartialEq, Eq)]
-#[allow(clippy::large_enum_variant, reason = "the large variant is the common one")]
 enum Point {
-    Ed25519(ed25519_dalek::VerifyingKey),
+    /// Shared, since it takes 192 bytes and a chip's stack would hold many copies.
+    Ed25519(Arc<ed25519_dalek::VerifyingKey>),
     P256([u8; 33]),
 }
 
@@ -57,10 +58,11 @@ enum Signing {
 
 impl PublicKey {
     /// Reads an Ed25519 key (32 bytes) or a P-256 point (SEC 1, compressed or not).
+    #[inline(never)]
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let point = match bytes.try_into() {
             Ok(bytes) => Point::Ed25519(
-                ed25519_dalek::VerifyingKey::from_bytes(bytes).or(Err(Error::WeakKey))?,
+                ed25519_dalek::VerifyingKey::from_bytes(bytes).or(Err(Error::WeakKey))?.into(),
             ),
             Err(_) => Point::P256(p256::compress(bytes)?),
         };
@@ -120,7 +122,7 @@ impl SoftKey {
         let (signing, point) = match algorithm {
             Algorithm::Ed25519 => {
                 let key = ed25519_dalek::SigningKey::from_bytes(signing.expose_secret());
-                let point = Point::Ed25519(key.verifying_key());
+                let point = Point::Ed25519(key.verifying_key().into());
                 (Signing::Ed25519(key), point)
             }
             Algorithm::P256 => {
@@ -163,18 +165,16 @@ impl fmt::Debug for SoftKey {
     }
 }
 
-impl<C> Encode<C> for PublicKey {
-    fn encode<W: encode::Write>(
-        &self,
-        e: &mut Encoder<W>,
-        _: &mut C,
-    ) -> Result<(), encode::Error<W::Error>> {
-        e.bytes(self.as_bytes())?.ok()
+for_minicbor!(PublicKey);
+
+impl Write for PublicKey {
+    fn write(&self, w: &mut Writer) {
+        w.bytes(self.as_bytes());
     }
 }
 
-impl<'b, C> Decode<'b, C> for PublicKey {
-    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
-        Self::from_bytes(d.bytes()?).map_err(|_| decode::Error::message("public key"))
+impl Read for PublicKey {
+    fn read(r: &mut Reader<'_>) -> Self {
+        Self::from_bytes(r.bytes()).unwrap_or_else(|_| r.refuse(Self(Point::P256([0; 33]))))
     }
 }

@@ -5,16 +5,15 @@ use core::marker::PhantomData;
 
 use hpke::{Deserializable as _, OpModeR, OpModeS, Serializable as _};
 use hpke::{aead::ChaCha20Poly1305, kdf::HkdfSha256};
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
 use crate::Secret;
+use crate::cbor::Cbor;
 use crate::error::{Error, Result, require};
 
 /// The public-key encryption that a fleet uses. It is part of the fleet's id, so it never changes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Suite {
     /// X25519.

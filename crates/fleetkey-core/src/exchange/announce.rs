@@ -1,9 +1,9 @@
 //! Step 0: a querier sets the terms of an exchange.
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use super::Leader;
+use crate::cbor::Cbor;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::keys::Kind;
@@ -30,7 +30,7 @@ pub fn announce(
 }
 
 /// The terms of an exchange.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Announcement {
     /// Random, so that no two exchanges have one id.
@@ -57,8 +57,7 @@ pub struct Announcement {
 }
 
 /// How an exchange makes its key.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Mode {
     /// Each class sends a share, and the key depends on all of them.

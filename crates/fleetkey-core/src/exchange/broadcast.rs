@@ -2,15 +2,16 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Decoder, Encode};
+use minicbor::Decoder;
 
 use super::{Epoch, Header};
+use crate::cbor::Cbor;
 use crate::crypto::merkle::{self, Tree};
 use crate::error::{Error, Result, require};
 use crate::{Certified, Digest, KeyId, wire};
 
 /// What a leader uploads.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct Broadcast {
     /// The header and its signer's credential.
     #[n(0)]
@@ -21,7 +22,7 @@ pub struct Broadcast {
 }
 
 /// What one class gets back.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Slot {
     /// Whose it is.
@@ -39,7 +40,7 @@ pub struct Slot {
 }
 
 /// A slot and its Merkle path.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct ProvenSlot {
     /// The slot.
     #[n(0)]

@@ -6,9 +6,8 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
-
 use super::{Epoch, Exchange, Slot};
+use crate::cbor::Cbor;
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, require};
 use crate::keys::GroupKey;
@@ -23,7 +22,7 @@ pub struct Unconfirmed {
 }
 
 /// A party's message in the first round.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Nonce {
     /// The hash of the header.
@@ -35,7 +34,7 @@ pub struct Nonce {
 }
 
 /// One line of the first round's transcript, which is sorted by party.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 pub struct Contribution {
     /// Who sent it.
     #[n(0)]
@@ -46,7 +45,7 @@ pub struct Contribution {
 }
 
 /// A party's message in the second round. Honest parties all sign the same one.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Confirmation {
     /// The hash of the header.
@@ -75,6 +74,7 @@ impl Unconfirmed {
     }
 
     /// The key, PRF(K, v2), if every party confirmed. `confirmations` are in the order of `nonces`.
+    #[inline(never)]
     pub fn accept(
         &self,
         trust: &Trust,
@@ -186,7 +186,7 @@ impl Epoch {
 pub(super) fn parties_of(exchange: &Exchange, slots: &[Slot]) -> Digest {
     let mut parties: Vec<_> =
         slots.iter().map(|slot| slot.class).chain(exchange.key_owner()).collect();
-    parties.sort_unstable();
+    super::bulk::sort_by_id(&mut parties, |id| *id);
     hash_parties(exchange, parties.into_iter())
 }
 

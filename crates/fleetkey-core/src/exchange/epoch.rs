@@ -1,9 +1,8 @@
 //! The header of an epoch, and the key that it commits to.
 
-use minicbor::{Decode, Encode};
-
 use super::lock::Lock;
 use super::{Exchange, Mode};
+use crate::cbor::Cbor;
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::{KeyName, Kind};
@@ -11,7 +10,7 @@ use crate::trust::{Credential, Role, Trust};
 use crate::{AsOf, Digest, ExchangeId, Message, Secret, Signed, Suite, Time, Verified};
 
 /// The leader's signed statement of one epoch. Through the root it covers every slot.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Header {
     /// The exchange.

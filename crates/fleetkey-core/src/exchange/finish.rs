@@ -3,11 +3,12 @@
 use alloc::{string::ToString as _, vec::Vec};
 
 use chacha20::ChaCha20Rng;
-use minicbor::{Decode, Encode};
 use rand_core::{CryptoRng, SeedableRng as _};
 
+use super::bulk::{map_on_all_cores, sort_by_id};
 use super::lock::Lock;
 use super::{Exchange, Header, Mode, Share, Slot, broadcast, confirm, epoch};
+use crate::cbor::{Cbor, Write};
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::Kind;
@@ -75,8 +76,19 @@ pub fn finish_unhedged(
     Ok(Finished { header, slots, admitted, missing, refused })
 }
 
+/// Checks that no candidate is refused as too early. An epoch led by such a clock would drop a class
+/// that others take for valid.
+#[doc(hidden)]
+pub fn check_none_too_early(trust: &Trust, candidates: &[Candidate], now: Time) -> Result<()> {
+    let refusals = map_on_all_cores(candidates, |class| {
+        trust.admit(&class.credential, Role::Class, AsOf::Now(now)).err()
+    });
+    let mut refusals = refusals.into_iter().flatten();
+    refusals.find(|reason| matches!(reason, Error::TooEarly { .. })).map_or(Ok(()), Err)
+}
+
 /// A class that might be given a slot, as a relay presents it.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct Candidate {
     /// Its credential.
     #[n(0)]
@@ -147,7 +159,9 @@ fn hedge(
     candidates: &[Candidate],
     rng: &mut dyn CryptoRng,
 ) -> Result<ChaCha20Rng> {
-    let choices = wire::encode(&(next.number, next.now, &next.without, trust.bulletin()));
+    let choices = wire::encode(
+        &[&next.number as &dyn Write, &next.now, &next.without, trust.bulletin()].as_slice(),
+    );
     let mut input = kdf::hash(Label::LeaderInput, &exchange.fleet, &[&exchange.id().0, &choices]);
     for candidate in candidates {
         input =
@@ -194,7 +208,7 @@ impl Round<'_> {
                 Err(refusal) => all.refused.push(refusal),
             }
         }
-        earned.sort_by_key(|(slot, _)| slot.class);
+        sort_by_id(&mut earned, |(slot, _)| slot.class);
         earned.dedup_by_key(|(slot, _)| slot.class);
         (all.slots, all.admitted) = earned.into_iter().unzip();
         at_most("number of classes", all.slots.len(), self.lock.exchange.class_limit())?;
@@ -202,7 +216,7 @@ impl Round<'_> {
         let has_slot = |id: &KeyId| all.slots.binary_search_by_key(id, |slot| slot.class).is_ok();
         all.refused.retain(|refusal| !refusal.class.as_ref().is_some_and(|(id, _)| has_slot(id)));
         all.missing.retain(|id| !has_slot(id));
-        all.missing.sort_unstable();
+        sort_by_id(&mut all.missing, |id| *id);
         all.missing.dedup();
         Ok(all)
     }
@@ -258,16 +272,11 @@ fn nobody(refused: &[Refusal]) -> Error {
     let first = refused.iter().min_by_key(|one| matches!(one.reason, Error::Revoked { .. }));
     first.map_or(Error::NoShares, |first| Error::AllRefused {
         count: refused.len(),
-        first: first.reason.to_string(),
+        // A chip has no room for the sentences.
+        first: if cfg!(feature = "host") {
+            first.reason.to_string()
+        } else {
+            first.reason.code().into()
+        },
     })
-}
-
-fn map_on_all_cores<T: Sync, U: Send>(items: &[T], f: impl Fn(&T) -> U + Sync + Send) -> Vec<U> {
-    #[cfg(feature = "host")]
-    {
-        use rayon::prelude::*;
-        items.par_iter().map(f).collect()
-    }
-    #[cfg(not(feature = "host"))]
-    items.iter().map(f).collect()
 }

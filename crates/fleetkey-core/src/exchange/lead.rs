@@ -4,9 +4,8 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
-
 use super::{Exchange, Header};
+use crate::cbor::Cbor;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::keys::Kind;
@@ -14,8 +13,7 @@ use crate::trust::{Credential, Member, Role, Trust};
 use crate::{ExchangeId, KeyId, LeaseId, Message, Signed, Time, Verified, limits};
 
 /// How a relay picks among the devices that bid for the lead.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Leader {
     /// The one that has been connected longest, and so seems likeliest to stay.
@@ -28,7 +26,7 @@ pub enum Leader {
 }
 
 /// A device offers to lead an epoch.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Bid {
     /// The exchange.
@@ -46,7 +44,7 @@ pub struct Bid {
 }
 
 /// The announcing querier asks the devices for a new epoch, which it cannot make itself.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Rekey {
     /// The exchange.

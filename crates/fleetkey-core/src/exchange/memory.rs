@@ -6,21 +6,19 @@
 use alloc::vec::Vec;
 use core::ops::Deref;
 
-use minicbor::{Decode, Encode};
-
 use super::Epoch;
+use crate::cbor::Cbor;
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::KeyName;
 use crate::trust::Trust;
 use crate::{AsOf, ExchangeId, KeyId, Time, limits};
 
 /// Every header that a party has accepted. Store it before using a key that it admitted.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
-#[cbor(transparent)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 pub struct Memory(#[n(0)] Vec<Seen>);
 
 /// What is remembered of one header.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Seen {
     /// The exchange, the epoch and the header's hash.

@@ -17,6 +17,7 @@
 
 mod announce;
 mod broadcast;
+mod bulk;
 mod confirm;
 mod epoch;
 mod finish;
@@ -30,7 +31,9 @@ pub use announce::{Announcement, Exchange, Mode, announce};
 pub use broadcast::{Broadcast, ProvenSlot, Slot};
 pub use confirm::{Confirmation, Contribution, Nonce, Unconfirmed};
 pub use epoch::{Epoch, Header};
-pub use finish::{Candidate, Finished, NextEpoch, Refusal, finish, finish_unhedged};
+pub use finish::{
+    Candidate, Finished, NextEpoch, Refusal, check_none_too_early, finish, finish_unhedged,
+};
 pub use lead::{Bid, Leader, Rekey};
 pub use memory::{Accepted, Memory, Seen};
 pub use open::{Opened, open, reopen};

@@ -2,10 +2,10 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use super::{Exchange, Mode};
+use crate::cbor::Cbor;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::trust::{Member, Role};
@@ -20,7 +20,7 @@ pub fn share(class: &Party, exchange: &Exchange) -> Result<Signed<Share>> {
 }
 
 /// What a class sends.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Share {
     /// Without this, an old share could be replayed to lock its class out.

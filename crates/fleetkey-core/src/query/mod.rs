@@ -11,11 +11,12 @@ mod parcel;
 
 use alloc::{string::String, vec::Vec};
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
+use zeroize::Zeroizing;
 
 pub use parcel::{Courier, Range};
 
+use crate::cbor::Cbor;
 use crate::crypto::aead;
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
@@ -29,7 +30,7 @@ use crate::{
 const SQL_PADDING: usize = 1024;
 
 /// A query as the relay sees it. One signature covers the terms and the sealed SQL.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Posting {
     /// Random, so that each query has keys of its own.
@@ -56,7 +57,7 @@ pub struct Posting {
 }
 
 /// The public limits of one query.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Bounds {
     /// The bytes in every answer, dummies included.
@@ -91,10 +92,24 @@ impl Posting {
         bounds: Bounds,
         rng: &mut dyn CryptoRng,
     ) -> Result<Self> {
+        Self::with_plan(trust, sql, &[], key, device_key, bounds, rng)
+    }
+
+    /// The same, with a portable plan in the padding, where a device of version 1 does not look.
+    #[doc(hidden)]
+    pub fn with_plan(
+        trust: &Trust,
+        sql: &str,
+        plan: &[u8],
+        key: &QuerierKey,
+        device_key: KeyName,
+        bounds: Bounds,
+        rng: &mut dyn CryptoRng,
+    ) -> Result<Self> {
         at_most("query", sql.len(), limits::SQL_BYTES)?;
         bounds.check()?;
         let salt = ids::random(rng);
-        let size = aead::padded_size(sql.len(), SQL_PADDING);
+        let size = Self::sealed_size(sql, plan);
         let text_key = key.material.derive(Label::QueryText, &[&salt]);
         Ok(Self {
             salt,
@@ -106,8 +121,21 @@ impl Posting {
                 &trust.fleet().id(),
                 &key.material.derive(Label::UploadToken, &[&salt]),
             ),
-            sealed: aead::seal_padded(&text_key, sql.as_bytes(), size, Self::NAME, rng)?,
+            sealed: aead::seal_padded(
+                &text_key,
+                [sql.as_bytes(), &[]],
+                plan,
+                size,
+                Self::NAME,
+                rng,
+            )?,
         })
+    }
+
+    /// How long [`Self::sealed`] would be.
+    #[doc(hidden)]
+    pub fn sealed_size(sql: &str, plan: &[u8]) -> usize {
+        aead::padded_size(sql.len() + aead::annexed(plan), SQL_PADDING)
     }
 }
 
@@ -157,9 +185,18 @@ impl Query {
 
     /// Opens the SQL.
     pub fn sql(&self, key: &QuerierKey) -> Result<String> {
+        self.text(key).map(|(sql, _)| sql)
+    }
+
+    /// Opens the SQL and the portable plan, which is empty if there is none. Nothing shows that the
+    /// two agree, so a device judges whichever it runs.
+    #[doc(hidden)]
+    pub fn text(&self, key: &QuerierKey) -> Result<(String, Vec<u8>)> {
         let text_key = self.derive(key, Label::QueryText, &self.posting.salt)?;
-        let text = aead::open_padded(&text_key, &self.posting.sealed, Posting::NAME)?;
-        String::from_utf8(text).or(Err(Error::Malformed { what: Posting::NAME }))
+        let mut sealed = Zeroizing::new(self.posting.sealed.clone());
+        let (sql, plan) = aead::open_padded(&text_key, &mut sealed, Posting::NAME)?;
+        let sql = str::from_utf8(sql).or(Err(Error::Malformed { what: Posting::NAME }))?;
+        Ok((sql.into(), plan.into()))
     }
 
     /// What a key holder shows the relay to upload. It names no class, so answers do not either.

@@ -2,10 +2,10 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use super::Query;
+use crate::cbor::{self, Cbor};
 use crate::crypto::aead;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, at_most, require};
@@ -16,7 +16,7 @@ use crate::{AsOf, Certified, KeyId, Message, Party, QueryId, Signed, Wire, limit
 /// Outcomes are padded to this many bytes, times a power of two.
 const PADDING: usize = 4096;
 
-#[derive(Encode, Decode)]
+#[derive(Cbor)]
 struct Outcome {
     #[n(0)]
     query: QueryId,
@@ -35,11 +35,12 @@ impl Query {
         rng: &mut dyn CryptoRng,
     ) -> Result<Vec<u8>> {
         let message = class.sign(&Outcome { query: self.id(), content })?;
-        let plain = Certified { credential, message }.to_cbor();
+        let plain = cbor::to_vec(&Certified { credential, message });
         let size = aead::padded_size(plain.len(), PADDING).min(limits::PARCEL_BYTES);
         aead::seal_padded(
             &self.derive(key, Label::OutcomeKey, &self.id().0)?,
-            &plain,
+            [&plain, &[]],
+            &[],
             size,
             Outcome::NAME,
             rng,
@@ -72,9 +73,8 @@ impl Query {
     fn unseal(&self, key: &QuerierKey, sealed: &[u8]) -> Result<Certified<Outcome>> {
         let what = Outcome::NAME;
         at_most(what, sealed.len(), limits::PARCEL_BYTES)?;
-        let plain =
-            aead::open_padded(&self.derive(key, Label::OutcomeKey, &self.id().0)?, sealed, what)?;
-        Certified::from_cbor(&plain, what)
+        let key = self.derive(key, Label::OutcomeKey, &self.id().0)?;
+        Certified::from_cbor(aead::open_padded(&key, &mut sealed.to_vec(), what)?.0, what)
     }
 
     fn check_outcome(

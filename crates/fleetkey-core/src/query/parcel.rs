@@ -18,7 +18,7 @@ use crate::{DeviceId, QueryId, Secret, Tag, ids, limits};
 const WHAT: &str = "answer or partial";
 const RANGE_BYTES: usize = 2 * size_of::<Tag>();
 
-type Opened = (Range, Vec<u8>);
+type Opened<'a> = (Range, &'a [u8]);
 
 /// Seals and opens the parcels of one query.
 #[derive(Clone, Debug)]
@@ -75,27 +75,33 @@ impl Courier {
     ///
     /// Passing over gives the relay no new power, since it could have dropped those parcels.
     pub fn open_batch<P: AsRef<[u8]>>(&self, parcels: &[P]) -> Result<(Range, Vec<Vec<u8>>)> {
-        let (whole, parcels) = self.open_parcels(parcels)?;
-        Ok((whole, parcels.into_iter().map(|(_, content)| content).collect()))
+        let mut copies: Vec<_> = parcels.iter().map(|parcel| parcel.as_ref().to_vec()).collect();
+        let (whole, opened) =
+            self.open_parcels(copies.iter_mut().map(|copy| &mut copy[..]).collect())?;
+        Ok((whole, opened.into_iter().map(|(_, content)| content.to_vec()).collect()))
     }
 
-    /// [`Self::open_batch`], with the range of each parcel.
+    /// [`Self::open_batch`], in place, and with the range of each parcel.
     #[doc(hidden)]
-    pub fn open_parcels<P: AsRef<[u8]>>(&self, parcels: &[P]) -> Result<(Range, Vec<Opened>)> {
+    pub fn open_parcels<'a>(&self, parcels: Vec<&'a mut [u8]>) -> Result<(Range, Vec<Opened<'a>>)> {
         at_most("batch", parcels.len(), limits::BATCH_PARCELS)?;
-        let mut opened: Vec<_> =
-            parcels.iter().filter_map(|parcel| self.open(parcel.as_ref())).collect();
         // Of two that start together, the wider covers more devices.
-        opened.sort_by_key(|(range, _)| (range.first, core::cmp::Reverse(range.last)));
-
-        let (mut whole, mut contents) = (Range::EMPTY, Vec::new());
-        for (range, content) in opened {
-            if contents.is_empty() || range.first > whole.last {
-                whole = Range { first: whole.first.min(range.first), last: range.last };
-                contents.push((range, content));
-            }
+        let rank = |range: &Range| (range.first, core::cmp::Reverse(range.last));
+        let mut opened = Vec::with_capacity(parcels.len());
+        for (range, content) in parcels.into_iter().filter_map(|parcel| self.open(parcel)) {
+            let place = opened.partition_point(|(earlier, _)| rank(earlier) <= rank(&range));
+            opened.insert(place, (range, content));
         }
-        Ok((whole, contents))
+
+        let mut whole = Range::EMPTY;
+        opened.retain(|(range, _)| {
+            let is_disjoint = whole == Range::EMPTY || range.first > whole.last;
+            if is_disjoint {
+                whole = Range { first: whole.first.min(range.first), last: range.last };
+            }
+            is_disjoint
+        });
+        Ok((whole, opened))
     }
 
     /// Seals the merge of what [`Self::open_batch`] returned with `range`.
@@ -120,19 +126,20 @@ impl Courier {
     ) -> Result<Vec<u8>> {
         aead::seal_padded(
             &self.key,
-            &[&range.first.0, &range.last.0, content].concat(),
+            [[range.first.0, range.last.0].as_flattened(), content],
+            &[],
             size,
             WHAT,
             rng,
         )
     }
 
-    fn open(&self, parcel: &[u8]) -> Option<(Range, Vec<u8>)> {
+    fn open<'a>(&self, parcel: &'a mut [u8]) -> Option<Opened<'a>> {
         at_most(WHAT, parcel.len(), limits::PARCEL_BYTES).ok()?;
-        let plain = aead::open_padded(&self.key, parcel, WHAT).ok()?;
+        let (plain, _) = aead::open_padded(&self.key, parcel, WHAT).ok()?;
         let (first, rest) = plain.split_first_chunk()?;
         let (last, content) = rest.split_first_chunk()?;
-        (first <= last).then(|| (Range { first: Tag(*first), last: Tag(*last) }, content.to_vec()))
+        (first <= last).then_some((Range { first: Tag(*first), last: Tag(*last) }, content))
     }
 }
 

@@ -2,16 +2,16 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use super::{Credential, Fleet, Grants, Name, Role};
+use crate::cbor::Cbor;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::{Message, Party, PublicKey, Signed, Time, Verified};
 
 /// A public request for a credential, signed with the key to be enrolled.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 pub struct Application {
     #[n(0)]
     key: PublicKey,
@@ -19,7 +19,7 @@ pub struct Application {
     claim: Signed<Claim>,
 }
 
-#[derive(Clone, Debug, Encode, Decode)]
+#[derive(Clone, Debug, Cbor)]
 struct Claim {
     #[n(0)]
     name: Name,

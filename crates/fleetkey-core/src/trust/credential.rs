@@ -3,14 +3,13 @@
 use alloc::{string::String, vec::Vec};
 use core::{fmt, str::FromStr};
 
-use minicbor::{Decode, Decoder, Encode, decode};
-
+use crate::cbor::{Cbor, Read, Reader, Write, Writer, for_minicbor};
 use crate::crypto::kdf::Label;
 use crate::error::{Error, require};
 use crate::{Message, PublicKey, Time, limits};
 
 /// Binds a name, a role and rights to public keys, for a period.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Credential {
     /// Of two credentials for one key, keep the one with the higher serial. The other still
@@ -44,8 +43,7 @@ pub struct Credential {
 }
 
 /// The part that a credential's holder plays.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
-#[cbor(index_only)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub enum Role {
     /// Devices that share one class key.
@@ -57,7 +55,7 @@ pub enum Role {
 }
 
 /// A querier's rights, which each device enforces.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Grants {
     /// What it may read. Nothing else is readable.
@@ -69,7 +67,7 @@ pub struct Grants {
 }
 
 /// A table, or one column of it. Written `TABLE` or `TABLE.COLUMN`.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Grant {
     /// A table or a view.
@@ -81,9 +79,8 @@ pub struct Grant {
 }
 
 /// The name of a class or querier. It is safe to print, and to use in a command.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode)]
-#[cbor(transparent)]
-pub struct Name(#[n(0)] String);
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(String);
 
 impl Credential {
     pub(crate) fn require_role(&self, needed: Role) -> Result<(), Error> {
@@ -162,8 +159,16 @@ impl fmt::Display for Name {
     }
 }
 
-impl<'b, C> Decode<'b, C> for Name {
-    fn decode(d: &mut Decoder<'b>, _: &mut C) -> Result<Self, decode::Error> {
-        d.str()?.parse().map_err(|_| decode::Error::message("name"))
+impl Read for Name {
+    fn read(r: &mut Reader<'_>) -> Self {
+        r.str().parse().unwrap_or_else(|_| r.refuse(Self(String::new())))
     }
 }
+
+impl Write for Name {
+    fn write(&self, w: &mut Writer) {
+        w.str(&self.0);
+    }
+}
+
+for_minicbor!(Name);

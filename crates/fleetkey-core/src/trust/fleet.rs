@@ -2,8 +2,7 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
-
+use crate::cbor::Cbor;
 use crate::crypto::kdf::{self, Label};
 use crate::wire::{self, VERSION};
 use crate::{FleetId, Message, PublicKey, Result, Suite};
@@ -15,7 +14,7 @@ pub struct Fleet {
     id: FleetId,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 struct Charter {
     #[n(0)]
     version: u32,
@@ -28,7 +27,7 @@ struct Charter {
 }
 
 /// The authority's old key hands over to a new one.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Rollover {
     /// 1 for the first change of key.

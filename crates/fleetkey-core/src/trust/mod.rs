@@ -8,13 +8,12 @@ mod revocation;
 use alloc::vec::Vec;
 use core::ops::Deref;
 
-use minicbor::{Decode, Encode};
-
 pub use application::{Applicant, Application};
 pub use credential::{Credential, Grant, Grants, Name, Role};
 pub use fleet::{Fleet, Rollover};
 pub use revocation::Revocations;
 
+use crate::cbor::Cbor;
 use crate::error::{Error, Result, at_most, require};
 use crate::{AsOf, FleetId, KeyId, Message, PublicKey, Signed, Verified, limits};
 
@@ -34,7 +33,7 @@ pub struct Trust {
 }
 
 /// All that the authority has said since it founded the fleet, credentials aside.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
 pub struct Bulletin {
     /// Every change of authority key, oldest first.

@@ -2,10 +2,10 @@
 
 use alloc::vec::Vec;
 
-use minicbor::{Decode, Encode};
 use rand_core::CryptoRng;
 
 use super::Role;
+use crate::cbor::Cbor;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, require};
 use crate::{KeyId, Message, limits};
@@ -14,7 +14,7 @@ use crate::{KeyId, Message, limits};
 const LEAP: u32 = 1 << 22;
 
 /// Every key that the authority has revoked. The default is list 0, which is empty.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Cbor)]
 pub struct Revocations {
     #[n(0)]
     number: u32,

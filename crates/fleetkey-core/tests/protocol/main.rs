@@ -8,6 +8,7 @@ mod world;
 mod agreement;
 mod bad_input;
 mod closure;
+mod codec;
 mod confirmed;
 mod decoders;
 mod hostile;

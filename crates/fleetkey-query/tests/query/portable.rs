@@ -233,7 +233,7 @@ fn rows_with_types_give_the_very_answer_of_a_database() {
         let sql = generator.query();
         let access = grant("r", (seed % 7 == 0).then_some("n"));
         let (plan, size) = (Plan::parse_unrehearsed(&sql).unwrap(), 96 << (seed % 4));
-        if let Some(ours) = plan.answer_rows(&typed, rows.clone(), &access, size) {
+        if let Some(ours) = plan.answer_rows(&typed, || Some(rows.clone()), &access, size) {
             let scanned = plan.answer(&load(&declared, &rows), &access, size);
             assert_eq!(ours.to_bytes(), scanned.to_bytes(), "seed {seed}: {sql}\n{rows:?}");
             answered += u32::from(!ours.is_dummy());

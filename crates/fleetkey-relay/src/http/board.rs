@@ -10,6 +10,7 @@ use super::enclosures::enclose;
 use super::reply::{self, Reply};
 use crate::problem::Result;
 use crate::relay::Relay;
+use crate::view::Page;
 
 /// After news that was not for it, a waiter rests this long for each waiter that there is. However
 /// busy the fleet, looking at boards then takes a bounded share of one core.
@@ -18,8 +19,8 @@ const REST_PER_WAITER: Duration = Duration::from_micros(20);
 pub async fn get(call: Call<'_>) -> Result<Reply> {
     let party: KeyId = call.query("party")?.ok_or_else(|| invalid("party"))?;
     let (after, wait) = (call.query::<u64>("after")?, call.wait()?);
-    let (version, page) = (call.version()?, call.query("page")?.unwrap_or(0));
-    let held = call.query("has")?;
+    let (held, room) = (call.query("has")?, call.query("room")?);
+    let (version, page) = (call.version()?, Page::new(call.query("page")?.unwrap_or(0), room));
     let relay = call.into_relay();
     relay.refresh().await?;
     let is_enrolled = relay.mirror.view().serial(&party).is_some();
@@ -32,7 +33,7 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     let board = relay.mirror.board(&party, page);
     // A relay that is too busy for the longer board still serves the plain one.
     if let Some(held) = held.filter(|_| is_enrolled)
-        && let Ok(longer) = enclose(relay, party, held, board.clone()).await
+        && let Ok(longer) = enclose(relay, party, held, room, board.clone()).await
         && let Ok(reply) = reply::cbor(relay, &longer)
     {
         return Ok(reply);

@@ -14,7 +14,10 @@ const MAX_ENCLOSURES: usize = 64;
 /// Nor do the documents take more than this.
 const MAX_ENCLOSED_BYTES: usize = 256 << 10;
 
-/// What is left of [`MAX_ENCLOSED_BYTES`].
+/// The most that enclosing adds to a board beyond the documents: the nulls before each.
+const FRAMES: usize = 4 * MAX_ENCLOSURES + 8;
+
+/// What is left of [`MAX_ENCLOSED_BYTES`], or of the room that the reader stated for its board.
 struct Room(usize);
 
 /// Leaves out whatever passes a limit or cannot be read: the reader then asks for it by its route,
@@ -23,9 +26,11 @@ pub async fn enclose(
     relay: &Relay,
     party: KeyId,
     held: Holdings,
+    room: Option<usize>,
     mut board: Board,
 ) -> Result<Board> {
-    let mut room = Room(MAX_ENCLOSED_BYTES);
+    let left = room.map(|room| room.saturating_sub(board.to_cbor().len() + FRAMES));
+    let mut room = Room(left.unwrap_or(usize::MAX).min(MAX_ENCLOSED_BYTES));
     if (board.generation, board.revocation) > (held.generation, held.revocation) {
         board.bulletin = room.take(relay.mirror.view().trust().bulletin().clone());
     }

@@ -70,6 +70,7 @@ pub static ROUTES: &[Route] = routes! {
     PUT  "/v1/queries/{id}/answers/{tag}"               answers::one;
     POST "/v1/queries/{id}/lease"                       queries::lease;
     PUT  "/v1/queries/{id}/partials/{lease}"            queries::partial;
+    POST "/v1/queries/{id}/partials/{lease}/decline"    queries::decline;
     PUT  "/v1/queries/{id}/result"                      queries::finish;
     GET  "/v1/queries/{id}/result"                      queries::result;
     GET  "/healthz"                                     operations::health;

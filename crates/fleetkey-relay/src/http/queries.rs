@@ -78,8 +78,8 @@ pub async fn lease(call: Call<'_>) -> Result<Reply> {
     if !has_work(relay, id) {
         return Ok(reply::done());
     }
-    let budget = relay.budget.clone();
-    let batch = relay.writer.write(move |tx| merge::lease(tx, id, &budget)).await?;
+    let (room, budget) = (call.query("room")?.unwrap_or(u64::MAX), relay.budget.clone());
+    let batch = relay.writer.write(move |tx| merge::lease(tx, id, room, &budget)).await?;
     Ok(batch.map_or_else(reply::done, |batch| reply::content(CBOR, batch)))
 }
 
@@ -87,6 +87,12 @@ pub async fn partial(mut call: Call<'_>) -> Result<Reply> {
     let (lease, id) = (call.path("{lease}")?, authorize(&call).await?.id());
     let partial = parcel(&mut call).await?;
     call.relay.writer.write(move |tx| merge::file_partial(tx, id, lease, &partial)).await?;
+    Ok(reply::done())
+}
+
+pub async fn decline(call: Call<'_>) -> Result<Reply> {
+    let (lease, id) = (call.path("{lease}")?, authorize(&call).await?.id());
+    call.relay.writer.write(move |tx| merge::decline(tx, id, lease)).await?;
     Ok(reply::done())
 }
 

@@ -1,11 +1,10 @@
 //! Reading a body within the limits on its size, its speed and the memory of all bodies.
 
 use bytes::Bytes;
-use fleetkey_core::{Certified, Error, Message, Wire, limits};
+use fleetkey_core::{Certified, Error, Message, Wire, check_items, limits};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
-use minicbor::{Decoder, data::Type};
 use tokio::time::timeout_at;
 
 use crate::net::{Held, Pace, Sender};
@@ -111,9 +110,6 @@ impl<'a> Upload<'a> {
 }
 
 /// Decodes a document of at most `items` CBOR items.
-///
-/// An item can take one byte to send and dozens to hold, so the items are counted first. That
-/// bounds nesting too.
 pub fn decode<T: Wire>(bytes: &[u8], what: &'static str, items: usize) -> Result<T> {
     count_items(bytes, what, items)?;
     Ok(T::from_cbor(bytes, what)?)
@@ -121,24 +117,10 @@ pub fn decode<T: Wire>(bytes: &[u8], what: &'static str, items: usize) -> Result
 
 /// `bytes` may stop anywhere.
 fn count_items(bytes: &[u8], what: &'static str, items: usize) -> Result<()> {
-    let mut decoder = Decoder::new(bytes);
-    for _ in 0..=items {
-        let step = decoder.datatype().and_then(|kind| match kind {
-            Type::Array => decoder.array().map(drop),
-            Type::Map => decoder.map().map(drop),
-            Type::Tag => decoder.tag().map(drop),
-            Type::ArrayIndef
-            | Type::MapIndef
-            | Type::BytesIndef
-            | Type::StringIndef
-            | Type::Break => Err(minicbor::decode::Error::message("indefinite length")),
-            _ => decoder.skip(),
-        });
-        match step {
-            Ok(()) => {}
-            Err(end) if end.is_end_of_input() => return Ok(()),
-            Err(_) => return Err(Error::Malformed { what }.into()),
-        }
-    }
-    Err(Problem::too_large(format!("the {what} has more than {items} items, or nests too deeply")))
+    check_items(bytes, what, items).map_err(|error| match error {
+        Error::TooLarge { .. } => Problem::too_large(format!(
+            "the {what} has more than {items} items, or nests too deeply"
+        )),
+        other => other.into(),
+    })
 }

@@ -10,6 +10,7 @@ use fleetkey_core::{AsOf, ExchangeId, KeyId, QueryId, Time};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::watch;
 
+use super::Page;
 use super::exchange::{News, OpenExchange};
 use super::{OpenQuery, SlotCache, View};
 use crate::Config;
@@ -63,7 +64,7 @@ impl Mirror {
         self.view.read()
     }
 
-    pub fn board(&self, party: &KeyId, page: usize) -> Board {
+    pub fn board(&self, party: &KeyId, page: Page) -> Board {
         let (mut view, now) = (self.view(), self.config.now());
         if !view.roll.steady.contains(&now) {
             drop(view);
@@ -94,7 +95,7 @@ impl Mirror {
 
     fn wake(&self, regardless: bool) {
         self.news.send_if_modified(|last| {
-            let cursor = self.board(&KeyId::default(), 0).cursor;
+            let cursor = self.board(&KeyId::default(), Page::FIRST).cursor;
             std::mem::replace(last, cursor) != cursor || regardless
         });
     }

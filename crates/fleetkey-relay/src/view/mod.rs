@@ -85,7 +85,7 @@ impl View {
         names.map(|name| (name.exchange, name.epoch)).collect()
     }
 
-    fn board(&self, party: &KeyId, page: usize, config: &Config, now: Time, now_ms: u64) -> Board {
+    fn board(&self, party: &KeyId, page: Page, config: &Config, now: Time, now_ms: u64) -> Board {
         let trust = &self.roll.trust;
         let mut board = Board::default();
         board.fleet = trust.fleet().id();
@@ -96,13 +96,13 @@ impl View {
 
         // Of too many exchanges the newest matter, and of too many queries the oldest.
         let exchanges = self.exchanges.iter().rev().filter(|open| open.is_listed(now)).collect();
-        let exchanges = fair_page(exchanges, 0, |open| open.exchange.querier().id());
+        let exchanges = fair_page(exchanges, Page::FIRST, |open| open.exchange.querier().id());
         board.exchanges = exchanges
             .rev()
             .map(|open| open.notice(&self.roll, party, config, now, now_ms))
             .collect();
         let queries: Vec<_> = self.queries.iter().filter(|open| open.is_valid(now)).collect();
-        let pages = queries.len().div_ceil(BOARD_NOTICES);
+        let pages = queries.len().div_ceil(page.size);
         let queries = fair_page(queries, page, |open| open.query.querier().id());
         board.queries = queries.map(|open| open.notice(config, now, now_ms)).collect();
         board.cursor = short_hash(&board.to_cbor());
@@ -110,7 +110,7 @@ impl View {
         let mut about = About::default();
         (about.version, about.now, about.retention) =
             (api::VERSION, now, config.retention.as_secs());
-        about.more_pages = pages.saturating_sub(page.saturating_add(1)) as u32;
+        about.more_pages = pages.saturating_sub(page.number.saturating_add(1)) as u32;
         board.relay = Some(about);
         board
     }
@@ -197,14 +197,32 @@ impl<K: Copy + Ord + std::hash::Hash, V> Listing<K, V> {
     }
 }
 
+/// Which of a board's queries are wanted.
+#[derive(Clone, Copy)]
+pub struct Page {
+    number: usize,
+    size: usize,
+}
+
+impl Page {
+    pub const FIRST: Self = Self { number: 0, size: BOARD_NOTICES };
+
+    /// Within `room`, the notices take about a fifth, and leave the rest to enclosures.
+    pub fn new(number: usize, room: Option<usize>) -> Self {
+        const ROOM_PER_QUERY: usize = 176;
+        let size = room.map_or(BOARD_NOTICES, |room| room / ROOM_PER_QUERY);
+        Self { number, size: size.clamp(1, BOARD_NOTICES) }
+    }
+}
+
 /// One page of `entries`, in their own order. The pages are filled from each querier in turn, so
 /// no querier can push another's entries off the first, which is all that version 1 reads.
 fn fair_page<T>(
     entries: Vec<T>,
-    page: usize,
+    Page { number, size }: Page,
     querier: impl Fn(&T) -> KeyId,
 ) -> std::vec::IntoIter<T> {
-    if entries.len() <= BOARD_NOTICES && page == 0 {
+    if entries.len() <= size && number == 0 {
         return entries.into_iter();
     }
     let mut turns = HashMap::<KeyId, usize>::new();
@@ -215,8 +233,7 @@ fn fair_page<T>(
         dealt.push((*turn, place, entry));
     }
     dealt.sort_unstable_by_key(|(turn, place, _)| (*turn, *place));
-    let mut page: Vec<_> =
-        dealt.into_iter().skip(page.saturating_mul(BOARD_NOTICES)).take(BOARD_NOTICES).collect();
+    let mut page: Vec<_> = dealt.into_iter().skip(number.saturating_mul(size)).take(size).collect();
     page.sort_unstable_by_key(|(_, place, _)| *place);
     page.into_iter().map(|(.., entry)| entry).collect::<Vec<_>>().into_iter()
 }

@@ -16,6 +16,8 @@ on_both_stores!(
     a_deadline_ends_collection,
     the_merge_counts_each_answer_once_in_any_order,
     an_overdue_batch_passes_on_and_one_merge_of_it_stands,
+    a_device_is_leased_no_more_than_its_room_and_can_hand_it_back,
+    a_batch_that_a_large_device_abandons_is_cut_up_for_small_ones,
     the_first_result_stands_and_frees_the_parcels,
 );
 
@@ -120,6 +122,59 @@ fn an_overdue_batch_passes_on_and_one_merge_of_it_stands(store: Store) {
     assert_eq!(status(&world, &query).parcels, 2);
     let last = lease(&world, &query).unwrap();
     assert_eq!((last.last, tags(&last).len()), (true, 5 * 16));
+}
+
+fn a_device_is_leased_no_more_than_its_room_and_can_hand_it_back(store: Store) {
+    let world = World::with(store, |config| config.batch_lease = Duration::from_secs(HOUR));
+    let query = world.cast.ask(&world.grid, Some(7), 1000);
+    world.ok(&query.submit);
+    (0..7).for_each(|device| world.ok(&query.answer(device, 1000)));
+    let within = |room: usize| {
+        let reply =
+            world.relay.ok(&query.upload("POST", &format!("/lease?room={room}"), Vec::new()));
+        assert!(reply.body.len() <= room);
+        (reply.status == 200).then(|| reply.decode::<Batch>())
+    };
+    let decline = |batch: &Batch| format!("/partials/{}/decline", batch.lease);
+
+    assert!(within(0).is_none() && within(2010).is_none());
+    let three = within(3100).unwrap();
+    assert_eq!(three.parcels.len(), 3);
+    world.refuses(
+        &Request::new("POST", query.path(&decline(&three)), Vec::new()),
+        "401 unauthorized",
+    );
+    world.ok(&query.upload("POST", &decline(&three), Vec::new()));
+
+    // What was handed back waits for a device with room, and holds up no other batch.
+    let pairs = [within(2100).unwrap(), within(2100).unwrap()];
+    assert!(within(2100).is_none());
+    assert_eq!(within(3100).unwrap(), three);
+    pairs.iter().chain([&three]).for_each(|batch| world.ok(&partial(&query, batch, 64)));
+    let last = within(300).unwrap();
+    assert_eq!((last.last, tags(&last).len()), (true, 7 * 16));
+}
+
+fn a_batch_that_a_large_device_abandons_is_cut_up_for_small_ones(store: Store) {
+    let world = World::with(store, |config| config.batch_lease = Duration::from_millis(50));
+    let query = world.cast.ask(&world.grid, Some(4), 1000);
+    world.ok(&query.submit);
+    (0..4).for_each(|device| world.ok(&query.answer(device, 1000)));
+    let abandoned = lease(&world, &query).unwrap();
+    let small = query.upload("POST", "/lease?room=2100", Vec::new());
+    let mut last = Batch::default();
+    eventually(|| {
+        let reply = world.relay.ok(&small);
+        if reply.status == 200 {
+            last = reply.decode();
+            if !last.last {
+                world.ignores(&partial(&query, &abandoned, 64));
+                world.ok(&partial(&query, &last, 64));
+            }
+        }
+        last.last
+    });
+    assert_eq!(tags(&last), tags(&abandoned));
 }
 
 fn the_first_result_stands_and_frees_the_parcels(store: Store) {

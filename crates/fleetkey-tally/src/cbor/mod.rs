@@ -6,6 +6,7 @@
 
 mod partial;
 mod plan;
+mod release;
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -16,6 +17,8 @@ use minicbor::{Decoder, Encoder};
 
 pub(crate) use self::partial::{decode_partial, encode_partial};
 pub(crate) use self::plan::{decode_plan, encode_plan};
+pub(crate) use self::release::{decode_screened, encode_screened};
+pub use self::release::{encode_failure, outcome};
 use crate::partial::Faults;
 use crate::{Error, MAX_PARTIAL_BYTES, Value};
 
@@ -108,7 +111,11 @@ impl Reader<'_> {
     ) -> Result<Vec<T>, Error> {
         let length = self.array()?;
         require(length <= limit as u64, "an array is too long")?;
-        (0..length).map(|_| item(self)).collect()
+        let mut items = Vec::new();
+        for _ in 0..length {
+            items.push(item(self)?);
+        }
+        Ok(items)
     }
 
     pub fn array_of(&mut self, length: usize) -> Result<(), Error> {

@@ -1,6 +1,5 @@
 //! The encoding of a [`Partial`].
 
-use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use minicbor::data::Type;
@@ -10,9 +9,10 @@ use super::{
     write_real, write_value,
 };
 use crate::number::{Compensated, Moments, Sum};
-use crate::partial::{Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
+use crate::partial::{Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
+use crate::sorted::Sorted;
 use crate::state::{Measure, State};
-use crate::value::{Collated, Collation};
+use crate::value::{Collated, Collation, Spelled};
 use crate::{Error, Partial, Value};
 
 /// A measure's code is its index here.
@@ -43,13 +43,17 @@ pub(crate) fn encode_partial(partial: &Partial) -> Vec<u8> {
     })
 }
 
-pub(crate) fn decode_partial(bytes: &[u8]) -> Result<Partial, Error> {
+pub(crate) fn decode_partial(
+    bytes: &[u8],
+    shape: Option<&Shape>,
+    memory: usize,
+) -> Result<Partial, Error> {
     decode(bytes, |r, fields| {
         require(fields == 2 || fields == 6, WRONG_LENGTH)?;
         let mut partial = Partial { answers: r.u64()?, left_out: r.faults()?, ..Partial::empty() };
         if fields == 6 {
             partial.devices = r.u64()?;
-            partial.groups = Some(read_groups(r, partial.devices)?);
+            partial.groups = Some(read_groups(r, partial.devices, shape, memory)?);
         }
         let accounted = partial.devices.saturating_add(partial.left_out.total());
         require(accounted <= partial.answers, "more devices than answers")?;
@@ -57,7 +61,7 @@ pub(crate) fn decode_partial(bytes: &[u8]) -> Result<Partial, Error> {
     })
 }
 
-fn write_groups(w: &mut Writer, groups: &Groups) -> Written {
+pub(super) fn write_groups(w: &mut Writer, groups: &Groups) -> Written {
     w.array(groups.keys.len() as u64)?;
     for key in &groups.keys {
         w.array(3)?.u8(key.collation as u8)?.u8(key.affinities)?.encode(&key.spelling)?;
@@ -67,7 +71,7 @@ fn write_groups(w: &mut Writer, groups: &Groups) -> Written {
         write_code(w, &MEASURES, measure)?;
     }
     w.array(groups.by_key.len() as u64)?;
-    for (key, group) in &groups.by_key {
+    for (key, group) in groups.by_key.iter() {
         w.array((1 + key.len() + group.states.len()) as u64)?.u64(group.devices)?;
         key.iter().try_for_each(|part| write_value(w, &part.value))?;
         group.states.iter().try_for_each(|state| write_state(w, state))?;
@@ -75,26 +79,41 @@ fn write_groups(w: &mut Writer, groups: &Groups) -> Written {
     Ok(())
 }
 
-fn read_groups(r: &mut Reader<'_>, all_devices: u64) -> Result<Groups, Error> {
+pub(super) fn read_groups(
+    r: &mut Reader<'_>,
+    all_devices: u64,
+    shape: Option<&Shape>,
+    memory: usize,
+) -> Result<Groups, Error> {
     let keys = r.list(MAX_KEYS, read_key_column)?;
     let measures = r.list(MAX_AGGREGATES, |r| read_code(r, &MEASURES))?;
     let count = r.array()?;
     require(count > 0, "devices with rows but no group")?;
-    let by_key = read_sorted(count, || {
+    let mut groups = Groups::new(keys, measures);
+    if shape.is_some_and(|shape| *shape != groups.shape()) {
+        return Err(Error::Mismatch);
+    }
+    // What is left to read bounds the text.
+    let text = r.0.input().len() - r.0.position();
+    if groups.weight_of(count.try_into().unwrap_or(usize::MAX)).saturating_add(text) > memory {
+        return Err(Error::Limit { what: "bytes of groups", limit: memory });
+    }
+    let Groups { keys, measures, by_key } = &mut groups;
+    *by_key = read_sorted(count, &mut || {
         r.array_of(1 + keys.len() + measures.len())?;
         let devices = r.u64()?;
         require((1..=all_devices).contains(&devices), "a group's devices are miscounted")?;
         let mut key = Vec::with_capacity(keys.len());
-        for column in &keys {
+        for column in &*keys {
             key.push(Collated::new(r.value()?, column.collation));
         }
         let mut states = Vec::with_capacity(measures.len());
-        for measure in &measures {
+        for measure in &*measures {
             states.push(read_state(r, *measure)?);
         }
         Ok((key, Group { devices, states }))
     })?;
-    Ok(Groups { keys, measures, by_key })
+    Ok(groups)
 }
 
 fn read_key_column(r: &mut Reader<'_>) -> Result<KeyColumn, Error> {
@@ -136,7 +155,7 @@ fn write_state(w: &mut Writer, state: &State) -> Written {
         State::Extreme { best, .. } => write_value(w, &best.value),
         State::Distinct(values, _) => {
             w.array(values.len() as u64)?;
-            values.keys().try_for_each(|distinct| write_value(w, &distinct.value))
+            values.iter().try_for_each(|(distinct, _)| write_value(w, &distinct.value))
         }
     }
 }
@@ -158,7 +177,7 @@ fn read_state(r: &mut Reader<'_>, measure: Measure) -> Result<State, Error> {
         State::Histogram(counts) => {
             let length = r.array()?;
             require(length % 2 == 0, WRONG_LENGTH)?;
-            *counts = read_sorted(length / 2, || match (r.value()?, r.u64()?) {
+            *counts = read_sorted(length / 2, &mut || match (r.value()?, r.u64()?) {
                 (number @ (Value::Integer(_) | Value::Real(_)), count @ 1..) => {
                     Ok((Collated::new(number, Collation::Binary), count))
                 }
@@ -169,9 +188,9 @@ fn read_state(r: &mut Reader<'_>, measure: Measure) -> Result<State, Error> {
         }
         State::Extreme { best, .. } => best.value = r.value()?,
         State::Distinct(values, collation) => {
-            *values = read_sorted(r.array()?, || match r.value()? {
+            *values = read_sorted(r.array()?, &mut || match r.value()? {
                 Value::Null => Err(Error::Malformed("a set holds null")),
-                value => Ok((Collated::new(value, *collation), ())),
+                value => Ok((Collated::new(value, *collation), 0)),
             })?;
         }
     }
@@ -197,15 +216,15 @@ fn read_sum(r: &mut Reader<'_>) -> Result<Sum, Error> {
 }
 
 /// Reads entries whose keys must rise, so that none can be there twice.
-fn read_sorted<K: Ord, V>(
+fn read_sorted<K: Spelled, V: Default>(
     count: u64,
-    mut entry: impl FnMut() -> Result<(K, V), Error>,
-) -> Result<BTreeMap<K, V>, Error> {
-    let mut map = BTreeMap::new();
+    entry: &mut dyn FnMut() -> Result<(K, V), Error>,
+) -> Result<Sorted<K, V>, Error> {
+    let mut map = Sorted::default();
     for _ in 0..count {
         let (key, value) = entry()?;
-        require(map.last_key_value().is_none_or(|(last, _)| *last < key), "keys are out of order")?;
-        map.insert(key, value);
+        require(map.last_key().is_none_or(|last| *last < key), "keys are out of order")?;
+        *map.slot(key, &mut |_| V::default()) = value;
     }
     Ok(map)
 }

@@ -15,13 +15,15 @@ pub use self::round::Rounding;
 pub use self::time::TimeFormat;
 
 use self::machine::{Machine, Unable};
-use crate::partial::{Faults, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS};
+use crate::partial::{Faults, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
 use crate::state::Measure;
 use crate::value::{Collation, Value};
 use crate::{Error, Partial, cbor};
 
 /// The longest encoding of a [`Plan`].
 pub const MAX_PLAN_BYTES: usize = 4096;
+/// The longest that a chip is sent. A byte of a plan can take 16 of memory.
+pub const MAX_CHIP_PLAN_BYTES: usize = 512;
 /// The most names of either kind in a plan.
 pub(crate) const MAX_COLUMNS: usize = 64;
 /// The most steps in all of a plan's programs. None loops, so this bounds the work for a row.
@@ -114,16 +116,12 @@ impl Plan {
         };
 
         let keys = self.0.keys.iter().map(|key| self.describe(key, columns)).collect();
-        let measures = self.0.measures.iter().map(|(measure, _)| *measure).collect();
-        let (mut groups, mut machine) = (Groups::new(keys, measures), Machine::new(places));
-        let mut held = 0;
+        let mut groups = Groups::new(keys, self.shape().measures);
+        let mut machine = Machine::new(places);
+        let mut spare = room.memory_bytes;
         for row in rows {
-            match self.add(&mut machine, row.as_ref(), &mut groups) {
-                Ok(added) => held += added,
-                Err(Unable) => return Partial::of_fault(Faults::SQL_ERROR),
-            }
-            if held > room.memory_bytes {
-                return Partial::of_fault(Faults::OVER_BUDGET);
+            if let Err(fault) = self.add(&mut machine, row.as_ref(), &mut groups, &mut spare) {
+                return Partial::of_fault(fault);
             }
         }
         Partial::of_device(groups, room.answer_bytes)
@@ -140,28 +138,52 @@ impl Plan {
         cbor::decode_plan(bytes)?.check()
     }
 
-    /// Returns about how much memory the row took.
+    /// Reads a plan that a chip may run. A chip releases measures and not final columns, so these
+    /// must say no more than some query could: no set or histogram of values is among them.
+    pub fn for_chip(bytes: &[u8]) -> Result<Self, Error> {
+        within(bytes.len(), MAX_CHIP_PLAN_BYTES, "bytes on a chip")?;
+        let plan = Self::from_bytes(bytes)?;
+        let holds_values =
+            |(measure, _): &(_, _)| matches!(measure, Measure::Histogram | Measure::Distinct(_));
+        if plan.0.measures.iter().any(holds_values) { Err(Error::HoldsValues) } else { Ok(plan) }
+    }
+
+    #[doc(hidden)]
+    pub fn shape(&self) -> Shape {
+        let measures = self.0.measures.iter().map(|(measure, _)| *measure).collect();
+        Shape { keys: alloc::vec![Collation::Binary; self.0.keys.len()], measures }
+    }
+
+    /// Takes from `spare` about as much memory as each part of the row does, since one row can
+    /// need more than a chip has.
     fn add(
         &self,
         machine: &mut Machine,
         row: &[Value],
         groups: &mut Groups,
-    ) -> Result<usize, Unable> {
+        spare: &mut usize,
+    ) -> Result<(), Faults> {
+        let mut spend =
+            |bytes| spare.checked_sub(bytes).map(|left| *spare = left).ok_or(Faults::OVER_BUDGET);
         if let Some(filter) = &self.0.filter
             && machine::truth(&machine.run(filter, row)?)? != Some(true)
         {
-            return Ok(0);
+            return Ok(());
         }
-        let key = self.0.keys.iter().map(|key| machine.run(key, row));
-        let (group, mut added) = groups.entry(key.collect::<Result<_, _>>()?);
+        let mut key = Vec::with_capacity(self.0.keys.len());
+        for program in &self.0.keys {
+            key.push(machine.run(program, row)?);
+        }
+        let (group, added) = groups.entry(key);
+        spend(added)?;
         for ((measure, input), state) in self.0.measures.iter().zip(&mut group.states) {
             let mut input = machine.run(input, row)?;
             if measure.takes_numbers() {
                 input = arithmetic::number(&input)?.map_or(Value::Null, Value::from);
             }
-            added += state.add(input);
+            spend(state.add(input))?;
         }
-        Ok(added)
+        Ok(())
     }
 
     /// Rows declare no types, so the affinity of a key is left to devices that have one.
@@ -174,6 +196,12 @@ impl Plan {
             column.spelling = declared.filter(|name| *name != written).map(|name| (*name).into());
         }
         column
+    }
+}
+
+impl From<Unable> for Faults {
+    fn from(_: Unable) -> Self {
+        Self::SQL_ERROR
     }
 }
 

@@ -6,10 +6,10 @@ use std::time::Duration;
 use fleetkey_core::policy::{CLOCK_TOLERANCE, DAY};
 use fleetkey_core::trust::{Applicant, Grants, Name, Role};
 use fleetkey_core::{Algorithm, Error as Protocol, KeyId, Time, limits, preshared};
+use fleetkey_device::internal::Papers;
 
 use super::Authority;
 use super::registry::Entry;
-use crate::identity::Papers;
 use crate::{Enrolment, Error, Identity, Keys, Request, Result};
 
 /// What a credential will say.

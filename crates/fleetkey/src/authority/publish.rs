@@ -40,7 +40,7 @@ impl Authority {
             let mut publication = Publication::default();
             publication.bulletin = self.bulletin().clone();
             publication.credentials = page.to_vec();
-            relay.publish(&publication)?;
+            relay.client().publish(&publication)?;
         }
         if !self.is_published() {
             let mut next = self.registry.clone();
@@ -105,7 +105,7 @@ impl Authority {
         let what = if self.disowns(&theirs) {
             return Ok(());
         } else if let Some(key) = their_list.beyond(self.trust.revocations()).next() {
-            let credential = unless(404, relay.credential(key))?
+            let credential = unless(404, relay.client().credential(key))?
                 .and_then(|signed| theirs.credential(&signed).ok());
             let name = credential.map(|credential| format!(" ({})", credential.name));
             format!("the revocation of key {key}{}", name.unwrap_or_default())
@@ -127,7 +127,7 @@ impl Authority {
     /// What the relay believes, once it is known to follow the same chain of keys as this home.
     fn trust_of(&self, relay: &Relay) -> Result<Trust> {
         let mut theirs = Trust::new(self.fleet().clone());
-        theirs.update(&relay.bulletin()?)?;
+        theirs.update(&relay.client().bulletin()?)?;
         let (earlier, later) = match theirs.generation() < self.trust.generation() {
             true => (&theirs, &self.trust),
             false => (&self.trust, &theirs),
@@ -170,7 +170,7 @@ impl Authority {
         relay: &Relay,
         theirs: &Trust,
     ) -> Result<Vec<(KeyId, Credential)>> {
-        let roll = Roll::fetch_all(relay, theirs, &relay.board(KeyId::default())?)?;
+        let roll = Roll::fetch_all(relay, theirs, &relay.client().board(KeyId::default())?)?;
         let entries: HashMap<_, _> =
             self.registry.delivered().map(|entry| (entry.id, entry)).collect();
         let mut forgotten = Vec::new();

@@ -12,7 +12,7 @@ impl Device {
     ///
     /// Returns whether the device has heard of a querier by that name.
     pub fn opt_out(&mut self, querier: &Name) -> Result<bool> {
-        let opted_out = &mut self.home.state.device.opted_out;
+        let opted_out = &mut self.home.inner.state.device.opted_out;
         if !opted_out.contains(querier) {
             if opted_out.len() >= MAX_OPT_OUTS {
                 return Err(Error::Invalid(format!(
@@ -22,17 +22,17 @@ impl Device {
             opted_out.push(querier.clone());
         }
         self.home.commit()?;
-        Ok(self.home.state.queriers.iter().any(|known| known.name == *querier))
+        Ok(self.home.inner.state.queriers.iter().any(|known| known.name == *querier))
     }
 
     /// Undoes [`Self::opt_out`].
     pub fn opt_in(&mut self, querier: &Name) -> Result<()> {
-        self.home.state.device.opted_out.retain(|name| name != querier);
+        self.home.inner.state.device.opted_out.retain(|name| name != querier);
         self.home.commit()
     }
 
     /// The queriers that get only dummies.
     pub fn opted_out(&self) -> &[Name] {
-        &self.home.state.device.opted_out
+        &self.home.inner.state.device.opted_out
     }
 }

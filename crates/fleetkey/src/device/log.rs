@@ -8,9 +8,10 @@ use std::collections::HashMap;
 use fleetkey_core::{QueryId, Time};
 use minicbor::{Decode, Encode};
 
+use crate::Result;
+use crate::home::Inner;
 use crate::state::RecordId;
 use crate::state::device::{Answered, Chain, Reply};
-use crate::{Home, Result};
 
 /// The state holds this much before it moves into a page.
 const PAGE: Size = Size { entries: 32, sql: 8 << 10 };
@@ -52,13 +53,13 @@ struct Size {
 }
 
 impl Log {
-    pub fn read(home: &Home) -> Result<Self> {
+    pub fn read(home: &Inner) -> Result<Self> {
         let (mut log, chain) = (Self::default(), home.state.device.chain);
         let mut next = chain.map(|chain| chain.newest);
         while let Some(record) =
             next.filter(|_| chain.is_some_and(|all| log.pages.len() < all.pages as usize))
         {
-            let page: Page = home.read_record(record)?;
+            let page: Page = home.site.read_record(record)?;
             next = page.previous;
             log.pages.push(Shelved { record, page });
         }
@@ -77,12 +78,7 @@ impl Log {
 
     /// Stores, in one write, that these answers are about to leave. No query among them collects
     /// after `deadline`.
-    pub fn record(
-        &mut self,
-        home: &mut Home,
-        mut all: Vec<Answered>,
-        deadline: Time,
-    ) -> Result<()> {
+    pub fn add(&mut self, home: &mut Inner, mut all: Vec<Answered>, deadline: Time) -> Result<()> {
         self.turn_full_page(home)?;
         let state = &mut home.state.device;
         for answered in &mut all {
@@ -100,7 +96,7 @@ impl Log {
     }
 
     /// Notes that the relay has replied to `id`, which is among the answers last recorded.
-    pub fn mark_sent(&mut self, home: &mut Home, id: QueryId) {
+    pub fn note_reply(&mut self, home: &mut Inner, id: QueryId) {
         if let Some(entry) = home.state.device.answered.iter_mut().find(|entry| entry.id == id) {
             entry.sent = true;
             self.enter(entry.clone());
@@ -108,16 +104,16 @@ impl Log {
     }
 
     /// Moves the state's entries into a page, if they fill one.
-    pub fn turn_full_page(&mut self, home: &mut Home) -> Result<()> {
+    pub fn turn_full_page(&mut self, home: &mut Inner) -> Result<()> {
         if !Size::of(&home.state.device.answered).reaches(PAGE) {
             return Ok(());
         }
         let state = &home.state.device;
         let previous = state.chain.map(|chain| chain.newest);
         let page = Page { previous, open_until: state.open_until, entries: state.answered.clone() };
-        let record = home.write_record(&page)?;
+        let record = home.site.write_record(&page)?;
 
-        let (mut newer, now) = (Size::of(&page.entries), home.clock.now());
+        let (mut newer, now) = (Size::of(&page.entries), home.site.clock.now());
         let needed = self.pages.iter().enumerate().rev().filter(|(_, Shelved { page, .. })| {
             let is_needed = !newer.reaches(if now < page.open_until { MOST } else { KEPT });
             newer = newer.plus(Size::of(&page.entries));
@@ -132,13 +128,13 @@ impl Log {
         home.commit()?;
         self.pages.push(Shelved { record, page });
         if surplus > 0 {
-            home.discard_records(self.pages.drain(..surplus).map(|shelved| shelved.record));
+            home.site.discard_records(self.pages.drain(..surplus).map(|shelved| shelved.record));
             self.index(home);
         }
         Ok(())
     }
 
-    fn index(&mut self, home: &Home) {
+    fn index(&mut self, home: &Inner) {
         let pages = std::mem::take(self).pages;
         let shelved = pages.iter().flat_map(|shelved| &shelved.page.entries);
         shelved.chain(&home.state.device.answered).for_each(|one| self.enter(one.clone()));

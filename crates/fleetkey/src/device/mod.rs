@@ -1,32 +1,25 @@
 //! A device: it holds one owner's rows, and does all that is pending whenever it connects.
 
-mod answers;
 mod consent;
 mod copies;
-mod exchanges;
 mod log;
-mod queries;
 mod rows;
+mod shell;
 mod tables;
 
 use std::ops::{Deref, DerefMut};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use fleetkey_core::ExchangeId;
-use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::Role;
+use fleetkey_device::internal;
 
 pub use crate::state::device::{Answered, Reply};
 pub use tables::{Existing, Imported, TableInfo};
 
 use self::log::Log;
-use crate::home::Findings;
 use crate::relay::Bookmark;
 use crate::storage::Storage;
 use crate::{Error, Home, Identity, KeyInfo, Relay, Result};
-
-/// How long a device that could lead gives other classes to send their shares.
-const GATHERING: Duration = Duration::from_secs(2);
 
 /// One device of a class.
 pub struct Device {
@@ -83,31 +76,24 @@ impl Device {
     /// learned before it is kept, and the next visit goes on from there.
     pub fn sync(&mut self, relay: &Relay) -> Result<Visit> {
         let connected = self.connected_since.map(|since| since.elapsed()).unwrap_or_default();
-        let log = &mut self.log;
-        self.home.committing(|home| {
-            let (visit, findings) = Default::default();
-            let (gained, listed) = Default::default();
-            let mut errand = Errand {
-                home,
-                log,
-                relay: relay.clone(),
-                connected,
-                visit,
-                findings,
-                gained,
-                listed,
-            };
-            let board = errand.exchanges()?;
-            errand.listed = board.exchanges.iter().map(|notice| notice.id).collect();
-            errand.home.commit()?;
-            errand.queries(&relay.all_queries(errand.home.party.id(), board)?)?;
-            let Errand { visit, mut findings, gained, .. } = errand;
-            let keys = gained.iter().map(|key| home.describe(key)).collect();
-            home.warn_of_ending_keys(&mut findings);
-            home.tidy();
-            let problems =
-                findings.problems.into_iter().map(|error| home.root_cause(error)).collect();
-            Ok(Visit { keys, problems, notes: findings.notes, ..visit })
+        let made = internal::visit(&mut self.home.inner, &mut self.log, relay, connected)?;
+        let explain =
+            |facts: Vec<fleetkey_device::Error>| facts.into_iter().map(Error::from).collect();
+        let fleetkey_device::Visit {
+            shares, confirmations, led, answers, merges, releases, ..
+        } = made;
+        let (party, cursor, come_back) = (self.home.inner.party.id(), made.cursor, made.come_back);
+        Ok(Visit {
+            shares,
+            confirmations,
+            led,
+            keys: made.keys.iter().map(|key| self.home.describe(key)).collect(),
+            answers,
+            merges,
+            releases,
+            problems: explain(made.problems),
+            notes: explain(made.notes),
+            bookmark: Bookmark { party, cursor, come_back },
         })
     }
 
@@ -117,25 +103,12 @@ impl Device {
     }
 }
 
-/// A visit in progress.
-struct Errand<'a> {
-    home: &'a mut Home,
-    log: &'a mut Log,
-    relay: Relay,
-    connected: Duration,
-    visit: Visit,
-    findings: Findings,
-    gained: Vec<GroupKey>,
-    /// The exchanges on the board.
-    listed: Vec<ExchangeId>,
-}
-
 impl TryFrom<Home> for Device {
     type Error = Error;
 
     fn try_from(home: Home) -> Result<Self> {
         let home = home.with_role(Role::Class)?;
-        Ok(Self { log: Log::read(&home)?, home, connected_since: None })
+        Ok(Self { log: Log::read(&home.inner)?, home, connected_since: None })
     }
 }
 

@@ -6,14 +6,15 @@
 use std::hash::{Hash, Hasher};
 
 use fleetkey_query::rusqlite::{self, Connection};
-use fleetkey_query::{Access, MAX_PLAIN_ROWS, Partial, Plan, Value};
+use fleetkey_query::{Access, MAX_PLAIN_ROWS, Partial, Plan, sqlite_value};
 use fleetkey_tally::Value as Tallied;
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::error::printable;
+use crate::home::Inner;
 use crate::state::tables::Stored;
-use crate::{Error, Home, Result};
+use crate::{Error, Result};
 
 pub(super) type Row = Vec<Datum>;
 
@@ -28,7 +29,7 @@ pub(super) enum Datum {
 
 /// Most queries have a portable plan, which spares loading the rows into SQLite.
 pub(super) fn answer(
-    home: &Home,
+    home: &Inner,
     plan: &Plan,
     access: &Access,
     max_bytes: usize,
@@ -36,11 +37,15 @@ pub(super) fn answer(
     let mut tables = home.state.device.tables.iter();
     let table = tables.find(|table| table.name.eq_ignore_ascii_case(plan.table()));
     if let Some(table) = table.filter(|table| table.rows <= MAX_PLAIN_ROWS as u64) {
-        let mut rows = Vec::new();
-        for record in &table.records {
-            let stored = home.read_record::<Vec<Row>>(*record)?.into_iter();
-            rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
-        }
+        // A record that cannot be read is read again below, which reports it.
+        let rows = || {
+            let mut rows = Vec::new();
+            for record in &table.records {
+                let stored = home.site.read_record::<Vec<Row>>(*record).ok()?.into_iter();
+                rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
+            }
+            Some(rows)
+        };
         let columns = table.columns.iter().map(|column| (&column.name[..], column.affinity.sql()));
         if let Some(answer) =
             plan.answer_rows(&columns.collect::<Vec<_>>(), rows, access, max_bytes)
@@ -52,7 +57,7 @@ pub(super) fn answer(
 }
 
 /// A database of the owner's tables and views. With `only`, tables that it cannot need are left out.
-pub(super) fn database(home: &Home, only: Option<&str>) -> Result<Connection> {
+pub(super) fn database(home: &Inner, only: Option<&str>) -> Result<Connection> {
     let state = &home.state.device;
     let only =
         only.filter(|name| !state.views.iter().any(|view| view.name.eq_ignore_ascii_case(name)));
@@ -93,16 +98,16 @@ fn create_table(database: &Connection, table: &Stored) -> Result<()> {
     database.execute(&create, []).map(drop).map_err(sqlite)
 }
 
-fn load(home: &Home, table: &Stored, database: &Connection) -> Result<()> {
+fn load(home: &Inner, table: &Stored, database: &Connection) -> Result<()> {
     create_table(database, table)?;
     let places = vec!["?"; table.columns.len()].join(", ");
     let mut insert = database
         .prepare(&format!("INSERT INTO {} VALUES ({places})", quoted(&table.name)))
         .map_err(sqlite)?;
     for record in &table.records {
-        for row in home.read_record::<Vec<Row>>(*record)? {
+        for row in home.site.read_record::<Vec<Row>>(*record)? {
             insert
-                .execute(rusqlite::params_from_iter(row.into_iter().map(Value::from)))
+                .execute(rusqlite::params_from_iter(row.into_iter().map(sqlite_value)))
                 .map_err(sqlite)?;
         }
     }
@@ -154,17 +159,6 @@ impl Eq for Datum {}
 impl Hash for Datum {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.essence().hash(state);
-    }
-}
-
-impl From<Datum> for Value {
-    fn from(datum: Datum) -> Self {
-        match datum {
-            Datum::Null => Self::Null,
-            Datum::Integer(value) => Self::Integer(value),
-            Datum::Real(value) => Self::Real(value),
-            Datum::Text(text) => Self::Text(text),
-        }
     }
 }
 

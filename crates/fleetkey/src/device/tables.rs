@@ -70,12 +70,14 @@ impl Device {
     ) -> Result<Imported> {
         let place = self
             .home
+            .inner
             .state
             .device
             .tables
             .iter()
             .position(|stored| stored.name.eq_ignore_ascii_case(table));
-        let before = place.and_then(|index| self.home.state.device.tables.get(index)).cloned();
+        let before =
+            place.and_then(|index| self.home.inner.state.device.tables.get(index)).cloned();
         if before.is_none() {
             self.check_new_name(table)?;
         }
@@ -94,6 +96,7 @@ impl Device {
         stored.bytes += fresh.iter().flatten().map(|datum| datum.size() as u64).sum::<u64>();
         let others = self
             .home
+            .inner
             .state
             .device
             .tables
@@ -106,36 +109,36 @@ impl Device {
             ));
         }
         if !fresh.is_empty() {
-            stored.records.push(self.home.write_record(&fresh)?);
+            stored.records.push(self.home.inner.site.write_record(&fresh)?);
         }
         let imported = Imported {
             added: fresh.len() as u64,
             skipped: (rows.len() - fresh.len()) as u64,
             total: stored.rows,
         };
-        let tables = &mut self.home.state.device.tables;
+        let tables = &mut self.home.inner.state.device.tables;
         match place.and_then(|index| tables.get_mut(index)) {
             Some(old) => *old = stored,
             None => tables.push(stored),
         }
         self.home.commit()?;
-        self.home.discard_records(dropped);
+        self.home.inner.site.discard_records(dropped);
         Ok(imported)
     }
 
     /// Defines a view, so that a querier can be granted less than a table, or another shape of it.
     pub fn create_view(&mut self, name: &str, select: &str) -> Result<()> {
         self.check_new_name(name)?;
-        let database = rows::database(&self.home, None)?;
+        let database = rows::database(&self.home.inner, None)?;
         fleetkey_query::select(&database, select)?;
         rows::create_view(&database, name, select)?;
-        self.home.state.device.views.push(View { name: name.into(), sql: select.into() });
+        self.home.inner.state.device.views.push(View { name: name.into(), sql: select.into() });
         self.home.commit()
     }
 
     /// Removes a table and its rows, or a view.
     pub fn drop_table(&mut self, name: &str) -> Result<()> {
-        let state = &mut self.home.state.device;
+        let state = &mut self.home.inner.state.device;
         let views = state.views.extract_if(.., |view| view.name.eq_ignore_ascii_case(name)).count();
         let tables: Vec<_> =
             state.tables.extract_if(.., |table| table.name.eq_ignore_ascii_case(name)).collect();
@@ -146,13 +149,13 @@ impl Device {
             )));
         }
         self.home.commit()?;
-        self.home.discard_records(tables.into_iter().flat_map(|table| table.records));
+        self.home.inner.site.discard_records(tables.into_iter().flat_map(|table| table.records));
         Ok(())
     }
 
     /// The tables, then the views.
     pub fn tables(&self) -> Vec<TableInfo> {
-        let state = &self.home.state.device;
+        let state = &self.home.inner.state.device;
         let tables = state.tables.iter().map(|table| TableInfo {
             name: table.name.clone(),
             columns: table.columns.iter().map(|column| column.name.clone()).collect(),
@@ -170,7 +173,7 @@ impl Device {
 
     /// Runs the owner's own SELECT over the owner's own rows.
     pub fn sql(&self, select: &str) -> Result<Table> {
-        Ok(fleetkey_query::select(&rows::database(&self.home, None)?, select)?)
+        Ok(fleetkey_query::select(&rows::database(&self.home.inner, None)?, select)?)
     }
 
     fn check_new_name(&self, name: &str) -> Result<()> {
@@ -198,7 +201,7 @@ impl Device {
     fn remove_known(&self, stored: &Stored, fresh: &mut Vec<Row>) -> Result<()> {
         let mut known: HashMap<Row, usize> = HashMap::new();
         for record in &stored.records {
-            for row in self.home.read_record::<Vec<Row>>(*record)? {
+            for row in self.home.inner.site.read_record::<Vec<Row>>(*record)? {
                 *known.entry(row).or_default() += 1;
             }
         }

@@ -1,5 +1,6 @@
 //! What can go wrong, each with its cause and the next step. No error holds a secret.
 
+mod convert;
 mod reason;
 mod token;
 
@@ -10,7 +11,9 @@ use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::DAY;
 use fleetkey_core::trust::Name;
 use fleetkey_core::{ExchangeId, QueryId, Time};
+pub(crate) use fleetkey_device::internal::key_words;
 
+pub(crate) use self::convert::mended;
 pub use self::reason::Reason;
 pub use self::token::TokenFault;
 
@@ -18,7 +21,7 @@ pub use self::token::TokenFault;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The code of a refusal that came with no problem document.
-pub(crate) const NO_CODE: &str = "unknown";
+const NO_CODE: &str = "unknown";
 const GET_A_KEY: &str =
     "its querier runs `fleetkey querier sync`, and again once devices have visited";
 
@@ -158,17 +161,6 @@ impl Error {
     pub(crate) fn is_read_only(&self) -> bool {
         matches!(self, Self::Io { cause, .. } if is_read_only(cause))
     }
-
-    /// Whether the rest of a visit would fail in the same way.
-    pub(crate) fn ends_visit(&self) -> bool {
-        matches!(
-            self,
-            Self::Unreachable { .. }
-                | Self::Io { .. }
-                | Self::Damaged { .. }
-                | Self::Protocol(fleetkey_core::Error::Holder(_))
-        )
-    }
 }
 
 pub(crate) fn is_read_only(cause: &io::Error) -> bool {
@@ -182,13 +174,6 @@ pub(crate) fn printable(text: &str) -> String {
         _ => c.escape_debug().to_string(),
     };
     text.chars().take(500).map(escaped).collect()
-}
-
-pub(crate) fn key_words(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Querier => "querier key",
-        Kind::Device => "device key",
-    }
 }
 
 fn pending_cure(kind: Kind, id: &ExchangeId) -> String {

@@ -127,6 +127,14 @@ impl Keys {
         Self::from_secrets(algorithm, signing, mac)
     }
 
+    /// The signing key and the MAC secret, if they are in a file.
+    pub(super) fn secrets(&self) -> Option<[&Secret; 2]> {
+        match &self.place {
+            Place::File { signing, mac } => Some([signing, mac]),
+            _ => None,
+        }
+    }
+
     pub(crate) fn party(&self, fleet: &Fleet) -> Party {
         Party::new(fleet, self.public.clone(), self.holder.clone())
     }

@@ -6,11 +6,9 @@ mod keys;
 mod pkcs8;
 mod token;
 
-use fleetkey_core::preshared::Installation;
-use fleetkey_core::trust::{Application, Bulletin, Credential, Fleet, Name, Role, Trust};
-use fleetkey_core::{Signed, Time, Verified};
-use minicbor::bytes::ByteVec;
-use minicbor::{Decode, Encode};
+use fleetkey_core::Time;
+use fleetkey_core::trust::{Application, Fleet, Name, Role, Trust};
+use fleetkey_device::internal::{self, ChipFile, Papers};
 use zeroize::Zeroizing;
 
 pub use certificates::Certificates;
@@ -39,28 +37,7 @@ pub struct Request(pub(crate) Application);
 
 /// The authority's public reply to a [`Request`].
 #[derive(Clone, Debug)]
-pub struct Enrolment {
-    pub(crate) papers: Papers,
-    pub(crate) trust: Trust,
-    pub(crate) credential: Verified<Credential>,
-    pub(crate) installation: Option<Verified<Installation>>,
-}
-
-/// An enrolment as it is written down.
-#[derive(Clone, Debug, Encode, Decode)]
-pub(crate) struct Papers {
-    #[n(0)]
-    pub fleet: ByteVec,
-    #[n(1)]
-    pub bulletin: Bulletin,
-    #[n(2)]
-    pub credential: Signed<Credential>,
-    #[n(3)]
-    pub installation: Option<Signed<Installation>>,
-    /// The queriers that had preshared keys when a class was enrolled.
-    #[n(4)]
-    pub queriers: Vec<Signed<Credential>>,
-}
+pub struct Enrolment(pub(crate) internal::Enrolment);
 
 /// Reads the `fleet.pem` that an authority writes.
 pub fn fleet_from_pem(pem: &[u8]) -> Result<Fleet> {
@@ -76,16 +53,7 @@ pub(crate) fn fleet_to_pem(fleet: &Fleet) -> Result<String> {
 impl Identity {
     /// Checks that `keys` are the ones that were enrolled, by using them.
     pub fn new(keys: Keys, enrolment: Enrolment) -> Result<Self> {
-        let (fleet, enrolled) = (enrolment.trust.fleet(), &enrolment.credential);
-        let applicant =
-            Request::new(fleet, &keys, enrolled.name.clone())?.0.verify(fleet, &mut rand::rng())?;
-        let held = applicant.credential(0, Time(0), Time(0), enrolled.grants.clone());
-        if (&held.key, &held.standing) != (&enrolled.key, &enrolled.standing) {
-            let name = &enrolled.name;
-            return Err(Error::Invalid(format!(
-                "these are not the keys that were enrolled as {name}; use the key file or token that made its request"
-            )));
-        }
+        enrolment.0.check_keys(&keys.party(enrolment.0.trust.fleet()), &mut rand::rng())?;
         Ok(Self { keys, enrolment })
     }
 
@@ -97,6 +65,11 @@ impl Identity {
     /// The text of a class file.
     pub fn to_pem(&self) -> Result<Zeroizing<String>> {
         Ok([self.keys.to_pem()?.as_str(), &self.enrolment.to_pem()].concat().into())
+    }
+
+    /// The same for a chip, which reads no PEM. Keys that are not in a file are left out.
+    pub fn to_chip_file(&self) -> Zeroizing<Vec<u8>> {
+        ChipFile::write(&self.enrolment.0.papers, self.keys.secrets())
     }
 }
 
@@ -142,11 +115,9 @@ impl Enrolment {
     /// Reads what [`Self::to_pem`] wrote, alone or as part of a class file.
     pub fn from_pem(pem: &[u8]) -> Result<Self> {
         let blocks = Blocks::parse(pem)?;
-        let papers: Papers =
+        let papers =
             storage::decode(blocks.need(ENROLMENT, "a class file or a credential")?, "enrolment")?;
-        let mut trust = Trust::new(Fleet::from_bytes(&papers.fleet)?);
-        trust.update(&papers.bulletin)?;
-        Self::verify(papers, trust)
+        Ok(Self(internal::Enrolment::from_papers(papers)?))
     }
 
     /// The enrolment in a class file, or `None` for a bare key file.
@@ -156,28 +127,30 @@ impl Enrolment {
 
     /// The text to send to the applicant.
     pub fn to_pem(&self) -> String {
-        armor::block(ENROLMENT, &storage::encode(&self.papers))
+        armor::block(ENROLMENT, &storage::encode(&self.0.papers))
+    }
+
+    /// A chip file with no secrets, for a chip whose secure element has them.
+    pub fn to_chip_file(&self) -> Vec<u8> {
+        ChipFile::write(&self.0.papers, None).to_vec()
     }
 
     /// The name that was enrolled.
     pub fn name(&self) -> &Name {
-        &self.credential.name
+        &self.0.credential.name
     }
 
     /// Class or querier.
     pub fn role(&self) -> Role {
-        self.credential.role
+        self.0.credential.role
     }
 
     /// When the credential expires, unless it is renewed.
     pub fn expires(&self) -> Time {
-        self.credential.not_after
+        self.0.credential.not_after
     }
 
-    pub(crate) fn verify(papers: Papers, mut trust: Trust) -> Result<Self> {
-        let credential = trust.remember(&papers.credential)?;
-        let installation =
-            papers.installation.as_ref().map(|signed| Installation::verify(&trust, signed));
-        Ok(Self { credential, installation: installation.transpose()?, papers, trust })
+    pub(crate) fn verify(papers: Papers, trust: Trust) -> Result<Self> {
+        Ok(Self(internal::Enrolment::verify(papers, trust)?))
     }
 }

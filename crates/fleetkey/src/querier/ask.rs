@@ -41,12 +41,12 @@ impl Querier {
         let options = options.fitted_to(&plan);
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            plan.check(&access(&this.home.state.own))?;
+            plan.check(&access(&this.home.inner.state.own))?;
             let mut query = this.awaited(sql, options);
-            let until = query.map_or(options.needs_keys_until(this.home.clock.now()), |_| Time(0));
+            let until = query.map_or(options.needs_keys_until(this.home.now()), |_| Time(0));
             let Tended { report: synced, survey, shelves } = this.tend(relay, board, until)?;
             if query.is_none() {
-                let keys = Chosen::from(&shelves, options.needs_keys_until(this.home.clock.now()));
+                let keys = Chosen::from(&shelves, options.needs_keys_until(this.home.now()));
                 query = this.submit_when_gathered(relay, &survey, keys, sql, options)?;
             }
             let state = query.map(|id| this.state_of(relay, &survey.board, id)).transpose()?;
@@ -62,12 +62,12 @@ impl Querier {
 
     /// Says that the outcome of [`Self::ask`] has been taken, so that asking again is a new query.
     pub fn acknowledge(&mut self, id: QueryId) -> Result<()> {
-        self.home.state.querier.asked_mut(id)?.later.is_awaited = false;
+        self.home.inner.state.querier.asked_mut(id)?.later.is_awaited = false;
         self.home.commit()
     }
 
     fn awaited(&self, sql: &str, options: QueryOptions) -> Option<QueryId> {
-        let mut all = self.home.state.querier.queries.iter().rev();
+        let mut all = self.home.inner.state.querier.queries.iter().rev();
         let same = all.find(|asked| {
             asked.later.is_awaited
                 && asked.sql == sql
@@ -87,10 +87,10 @@ impl Querier {
         options: QueryOptions,
     ) -> Result<Option<QueryId>> {
         let Some(keys) = keys else {
-            self.home.state.querier.is_gathering = true;
+            self.home.inner.state.querier.is_gathering = true;
             return Ok(None);
         };
-        let ([first, last], now) = (self.epochs_issued(&keys), self.home.clock.now());
+        let ([first, last], now) = (self.epochs_issued(&keys), self.home.now());
         let young_until = first.plus(options.deadline);
         let lacking = survey.roll.classes().filter(|(id, _)| {
             survey.valid.contains_key(id) && !keys.covers.contains(id) && !keys.without.contains(id)
@@ -100,12 +100,13 @@ impl Querier {
                 true => young_until,
                 false => last.plus(GATHERING.min(options.deadline)),
             };
-        if self.home.state.querier.is_gathering && lacking.map(wait_for).any(|end| now < end) {
+        if self.home.inner.state.querier.is_gathering && lacking.map(wait_for).any(|end| now < end)
+        {
             return Ok(None);
         }
         let mut asked = self.draft_query(survey, &keys, sql, options)?;
         (asked.later.is_awaited, asked.later.widen_until) = (true, Some(young_until));
-        self.home.state.querier.is_gathering = false;
+        self.home.inner.state.querier.is_gathering = false;
         self.enter_and_post(relay, asked).map(Some)
     }
 
@@ -114,6 +115,7 @@ impl Querier {
         let issued = |name: KeyName| {
             let epochs = self
                 .home
+                .inner
                 .state
                 .memory
                 .iter()

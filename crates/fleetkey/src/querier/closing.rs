@@ -13,10 +13,11 @@ impl Querier {
             let board = this.home.catch_up(relay, &mut this.findings)?;
             if this
                 .home
+                .inner
                 .state
                 .querier
                 .led(id)
-                .is_ok_and(|led| this.home.clock.now() >= led.terms.expires)
+                .is_ok_and(|led| this.home.now() >= led.terms.expires)
             {
                 return Ok(());
             }
@@ -33,8 +34,8 @@ impl Querier {
     pub fn close_query(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            let asked = this.home.state.querier.latest(id)?;
-            if asked.is_over(this.home.clock.now())
+            let asked = this.home.inner.state.querier.latest(id)?;
+            if asked.is_over(this.home.now())
                 || this.send_closure(relay, Subject::Collection, asked.id)?
             {
                 return Ok(());
@@ -49,17 +50,17 @@ impl Querier {
     /// Ends a query with no result. Its answers are deleted, and it is never submitted again.
     pub fn cancel_query(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
         self.committing(|this| {
-            let asked = this.home.state.querier.latest(id)?;
+            let asked = this.home.inner.state.querier.latest(id)?;
             if asked.result.is_some() {
                 return Err(Error::Invalid(format!(
                     "query {id} has its result, so there is nothing to cancel; `fleetkey query result {id}` prints it"
                 )));
             }
             let (latest, expires) = (asked.id, asked.expires);
-            this.home.state.querier.asked_mut(latest)?.later.cancelled = true;
+            this.home.inner.state.querier.asked_mut(latest)?.later.cancelled = true;
             this.home.commit()?;
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            let is_live = this.home.clock.now() < expires;
+            let is_live = this.home.now() < expires;
             if is_live && !this.send_closure(relay, Subject::Query, latest)? && board.relay.is_none() {
                 this.findings.add(Error::OldRelay { cannot: "stop devices from answering a query" });
             }
@@ -69,22 +70,23 @@ impl Querier {
 
     /// Stores the closure of an exchange and sends it. Returns whether the relay took it.
     pub(super) fn end_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<bool> {
-        let closure = match self.home.state.querier.led(id)?.closure.clone() {
+        let closure = match self.home.inner.state.querier.led(id)?.closure.clone() {
             Some(stored) => stored,
             None => {
-                let now = self.home.clock.now();
-                let closure = self.home.party.sign(&Closure::new(Subject::Exchange(id), now))?;
+                let now = self.home.now();
+                let closure =
+                    self.home.inner.party.sign(&Closure::new(Subject::Exchange(id), now))?;
                 self.enter_closure(id, closure.clone(), now);
                 self.home.commit()?;
                 closure
             }
         };
-        relay.close_exchange(id, &self.home.attach(closure))
+        relay.close_exchange(id, &self.home.inner.attach(closure))
     }
 
     pub(super) fn enter_closure(&mut self, id: ExchangeId, closure: Signed<Closure>, at: Time) {
-        self.home.note_closed(id, at);
-        if let Ok(led) = self.home.state.querier.led_mut(id) {
+        self.home.inner.note_closed(id, at);
+        if let Ok(led) = self.home.inner.state.querier.led_mut(id) {
             led.closure = Some(closure);
         }
     }
@@ -96,6 +98,6 @@ impl Querier {
         of: fn(QueryId) -> Subject,
         id: QueryId,
     ) -> Result<bool> {
-        relay.close_query(id, &self.home.certify(&Closure::new(of(id), self.home.clock.now()))?)
+        relay.close_query(id, &self.home.inner.certify(&Closure::new(of(id), self.home.now()))?)
     }
 }

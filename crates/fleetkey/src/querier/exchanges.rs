@@ -7,9 +7,10 @@ use fleetkey_core::exchange::{self, Exchange, Leader, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::trust::Name;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, Time, policy};
+use fleetkey_device::internal::{Leads as _, Reached};
 
 use super::Querier;
-use crate::home::Reached;
+use crate::error::mended;
 use crate::relay::unless;
 use crate::state::led::Led;
 use crate::{Error, Relay, Result};
@@ -97,8 +98,8 @@ impl Querier {
     pub fn finish(&mut self, relay: &Relay, id: ExchangeId) -> Result<Progress> {
         self.committing(|this| {
             let (exchange, status) = this.resume(relay, id)?;
-            let led = this.home.state.querier.led(id)?;
-            let lacks_epoch = status.epoch < led.signed.max(this.home.seen_epoch(id)).max(1);
+            let led = this.home.inner.state.querier.led(id)?;
+            let lacks_epoch = status.epoch < led.signed.max(this.home.inner.seen_epoch(id)).max(1);
             // A device may have led at the very moment of the request, and not have seen it.
             let unheeded = status.members.iter().any(|class| led.without.contains(class));
             let made = match exchange.terms().kind {
@@ -108,7 +109,7 @@ impl Querier {
                 }
                 _ => Progress::default(),
             };
-            this.settle(relay, &exchange, made).inspect(|_| this.findings.mended(id))
+            this.settle(relay, &exchange, made).inspect(|_| mended(&mut this.findings, id))
         })
     }
 
@@ -119,8 +120,8 @@ impl Querier {
     /// class out against the relay's will.
     pub fn rekey(&mut self, relay: &Relay, id: ExchangeId, without: &[Name]) -> Result<Progress> {
         self.committing(|this| {
-            let signed = this.home.state.querier.signed_epoch(id);
-            let cut_short = signed > this.home.seen_epoch(id);
+            let signed = this.home.inner.state.querier.signed_epoch(id);
+            let cut_short = signed > this.home.inner.seen_epoch(id);
             let (exchange, status) = this.resume(relay, id)?;
             let without = this.class_ids(relay, id, without)?;
             let made = match exchange.terms().kind {
@@ -131,7 +132,7 @@ impl Querier {
                 }
                 Kind::Querier => this.lead(relay, &exchange, without)?,
             };
-            this.settle(relay, &exchange, made).inspect(|_| this.findings.mended(id))
+            this.settle(relay, &exchange, made).inspect(|_| mended(&mut this.findings, id))
         })
     }
 
@@ -142,10 +143,10 @@ impl Querier {
             kind: terms.kind,
             mode: terms.mode,
             expires: terms.expires,
-            epoch: self.home.seen_epoch(*id),
+            epoch: self.home.inner.seen_epoch(*id),
             closed: closure.is_some(),
         };
-        self.home.state.querier.exchanges.iter().map(describe).collect()
+        self.home.inner.state.querier.exchanges.iter().map(describe).collect()
     }
 
     /// Announces the draft of an attempt that was cut short or refused, or else a new one.
@@ -155,8 +156,8 @@ impl Querier {
         options: ExchangeOptions,
         without: Vec<KeyId>,
     ) -> Result<ExchangeId> {
-        let now = self.home.clock.now();
-        let unsent = self.home.state.querier.exchanges.iter().find(|led| {
+        let now = self.home.now();
+        let unsent = self.home.inner.state.querier.exchanges.iter().find(|led| {
             let terms = &led.terms;
             !led.announced
                 && led.is_open(now)
@@ -171,17 +172,17 @@ impl Querier {
     }
 
     fn draft(&mut self, options: ExchangeOptions, without: Vec<KeyId>) -> Result<ExchangeId> {
-        let (now, home) = (self.home.clock.now(), &mut self.home);
+        let (now, home) = (self.home.now(), &mut self.home);
         let mut terms = exchange::announce(
-            &home.trust,
+            &home.inner.trust,
             options.kind,
             options.mode,
             now.plus(options.valid_for),
             &mut rand::rng(),
         );
         terms.leader = options.leader;
-        let announcement = home.certify(&terms)?;
-        let id = Exchange::verify(&home.trust, &announcement, AsOf::Now(now))?.id();
+        let announcement = home.inner.certify(&terms)?;
+        let id = Exchange::verify(&home.inner.trust, &announcement, AsOf::Now(now))?.id();
         self.enter(Led {
             without,
             started: Some(now),
@@ -193,9 +194,9 @@ impl Querier {
     fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
         relay.announce(
             id,
-            &self.home.attach(self.home.state.querier.led(id)?.announcement.clone()),
+            &self.home.inner.attach(self.home.inner.state.querier.led(id)?.announcement.clone()),
         )?;
-        self.home.state.querier.led_mut(id)?.announced = true;
+        self.home.inner.state.querier.led_mut(id)?.announced = true;
         Ok(())
     }
 
@@ -207,14 +208,14 @@ impl Querier {
     ) -> Result<(Exchange, ExchangeStatus)> {
         self.home.catch_up(relay, &mut self.findings)?;
         let exchange = self.own_exchange(relay, id)?;
-        let status = match unless(404, relay.exchange_status(id))? {
+        let status = match unless(404, relay.client().exchange_status(id))? {
             Some(status) => status,
             None => self.announce(relay, id).map(|()| ExchangeStatus::default())?,
         };
-        self.home.state.querier.led_mut(id)?.announced = true;
+        self.home.inner.state.querier.led_mut(id)?.announced = true;
         let status = if self.refill(relay, id, status.epoch)? {
             self.home.catch_up(relay, &mut self.findings)?;
-            relay.exchange_status(id)?
+            relay.client().exchange_status(id)?
         } else {
             status
         };
@@ -223,22 +224,29 @@ impl Querier {
 
     /// An exchange in the ledger, if it is still valid.
     pub(super) fn verify_own(&self, id: ExchangeId) -> Result<Exchange> {
-        let announcement = self.home.attach(self.home.state.querier.led(id)?.announcement.clone());
-        Ok(Exchange::verify(&self.home.trust, &announcement, self.home.now())?)
+        let announcement =
+            self.home.inner.attach(self.home.inner.state.querier.led(id)?.announcement.clone());
+        Ok(Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.now())?)
     }
 
     /// One of this querier's exchanges, even if a copy of this home started it.
     pub(super) fn own_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<Exchange> {
-        let known =
-            self.home.state.querier.led(id).map(|led| self.home.attach(led.announcement.clone()));
+        let known = self
+            .home
+            .inner
+            .state
+            .querier
+            .led(id)
+            .map(|led| self.home.inner.attach(led.announcement.clone()));
         let adopting = known.is_err();
-        let announcement =
-            known.or_else(|unknown| unless(404, relay.announcement(id))?.ok_or(unknown))?;
-        let exchange = Exchange::verify(&self.home.trust, &announcement, self.home.now())?;
+        let announcement = known
+            .or_else(|unknown| unless(404, relay.client().announcement(id))?.ok_or(unknown))?;
+        let exchange =
+            Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.now())?;
         if exchange.id() != id {
             return Err(Protocol::Replayed { what: "announcement" }.into());
         }
-        if exchange.querier().id() != self.home.party.id() {
+        if exchange.querier().id() != self.home.inner.party.id() {
             return Err(Protocol::NotLeader.into());
         }
         if adopting {
@@ -255,8 +263,8 @@ impl Querier {
         exchange: &Exchange,
         mut made: Progress,
     ) -> Result<Progress> {
-        let (id, own) = (exchange.id(), self.home.party.id());
-        let mut status = relay.exchange_status(id)?;
+        let (id, own) = (exchange.id(), self.home.inner.party.id());
+        let mut status = relay.client().exchange_status(id)?;
         // A nonce, a confirmation, and then the key.
         for _ in 0..3 {
             if status.epoch == 0 {
@@ -267,9 +275,11 @@ impl Querier {
             } else {
                 Round::Idle
             };
-            let now = self.home.now();
-            match self.home.follow(relay, exchange.clone(), status.epoch, round, now) {
-                Ok(Reached::Contributed) => status = relay.exchange_status(id)?,
+            let now = self.home.inner.now();
+            let followed =
+                self.home.inner.follow(&relay.client(), exchange.clone(), status.epoch, round, now);
+            match followed.map_err(Error::from) {
+                Ok(Reached::Contributed) => status = relay.client().exchange_status(id)?,
                 Ok(_) => break,
                 // A header whose leader has lapsed or been revoked is the devices' to replace.
                 Err(error @ Error::Protocol(_)) if exchange.terms().kind == Kind::Device => {
@@ -280,7 +290,7 @@ impl Querier {
                 Err(error) => return Err(error),
             }
         }
-        let signed = self.home.state.querier.signed_epoch(id);
+        let signed = self.home.inner.state.querier.signed_epoch(id);
         if status.epoch < signed {
             let lacks = format!("it acknowledged epoch {signed}, and shows epoch {}", status.epoch);
             return Err(Error::Rollback {

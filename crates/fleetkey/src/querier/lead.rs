@@ -30,36 +30,46 @@ impl Querier {
     ) -> Result<Progress> {
         self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
-        let led = home.state.querier.led(id)?;
-        let members = led.members.map(|record| home.read_record(record)).transpose()?;
-        let candidates =
-            with_members(&home.trust, relay.candidates(id)?, members.unwrap_or_default());
+        let led = home.inner.state.querier.led(id)?;
+        let members = led.members.map(|record| home.inner.site.read_record(record)).transpose()?;
+        let candidates = with_members(
+            &home.inner.trust,
+            relay.client().candidates(id)?,
+            members.unwrap_or_default(),
+        );
 
-        let number = led.signed.max(home.seen_epoch(id)).checked_add(1);
+        let number = led.signed.max(home.inner.seen_epoch(id)).checked_add(1);
         let number = number
             .ok_or(Protocol::Invalid("the exchange has run out of epochs; start a new one"))?;
-        let mut next = NextEpoch::new(number, home.clock.now());
-        let newest = home.state.memory.newest(Some(home.party.id()));
+        let mut next = NextEpoch::new(number, home.now());
+        let newest = home.inner.state.memory.newest(Some(home.inner.party.id()));
         next.issued = next.now.max(newest.map_or(Time(0), |seen| seen.issued.plus(SECOND)));
         next.without = without;
         let rng = &mut rand::rng();
-        let Finished { header, slots, admitted, missing, refused, .. } =
-            exchange::finish(&home.trust, &home.party, exchange, &next, &candidates, rng)?;
+        let Finished { header, slots, admitted, missing, refused, .. } = exchange::finish(
+            &home.inner.trust,
+            &home.inner.party,
+            exchange,
+            &next,
+            &candidates,
+            rng,
+        )?;
 
         let earned = admitted.iter().filter_map(|place| candidates.get(*place));
         let members: BTreeMap<_, _> = slots.iter().map(|slot| slot.class).zip(earned).collect();
-        let broadcast = Broadcast { header: home.attach(header), slots };
+        let broadcast = Broadcast { header: home.inner.attach(header), slots };
         // One that no relay would take is not stored, or every later call would try to send it.
         let (size, limit) = (broadcast.to_cbor().len(), limits::DOCUMENT_BYTES);
         if size > limit {
             return Err(Protocol::TooLarge { what: "broadcast", size, limit }.into());
         }
-        let members = home.write_record(&members)?;
-        let record = home.write_record(&(broadcast.header.message, broadcast.slots))?;
+        let members = home.inner.site.write_record(&members)?;
+        let record = home.inner.site.write_record(&(broadcast.header.message, broadcast.slots))?;
         let made = Made { epoch: number, record, sent: false };
-        let needless = home.state.querier.led_mut(id)?.add(made, members, next.without.clone());
+        let needless =
+            home.inner.state.querier.led_mut(id)?.add(made, members, next.without.clone());
         home.commit()?;
-        home.discard_records(needless);
+        home.inner.site.discard_records(needless);
 
         if !self.send(relay, id, made)? && !next.without.is_empty() {
             return Err(Error::Invalid(format!(
@@ -67,7 +77,8 @@ impl Querier {
             )));
         }
         // The board now says when the first of the new key's holders lapses.
-        self.home.read_board(relay, &mut self.findings)?;
+        self.home
+            .finding(&mut self.findings, |home, found| home.read_board(&relay.client(), found))?;
         let refused = refused.into_iter().map(|one| (one.class.map(|(_, name)| name), one.reason));
         Ok(Progress { missing: missing.len(), refused: refused.collect(), ..Progress::default() })
     }
@@ -82,8 +93,8 @@ impl Querier {
     ) -> Result<Progress> {
         self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
-        let after = home.last_epoch(relay, exchange, status.epoch)?;
-        let mut request = Rekey::new(id, after, home.clock.now());
+        let after = home.inner.last_epoch(&relay.client(), exchange, status.epoch)?;
+        let mut request = Rekey::new(id, after, home.now());
         // It must outrank the request that stands, even within one second.
         if let Some(standing) = &status.rekey {
             let standing = exchange.verify_rekey(standing)?;
@@ -91,16 +102,16 @@ impl Querier {
             request.issued = request.issued.max(standing.issued.plus(SECOND));
         }
         request.without.clone_from(&without);
-        let led = home.state.querier.led_mut(id)?;
+        let led = home.inner.state.querier.led_mut(id)?;
         (led.without, led.requested) = (without, Some(request.issued));
         home.commit()?;
-        relay.request_rekey(id, &home.certify(&request)?)?;
+        relay.request_rekey(id, &home.inner.certify(&request)?)?;
         Ok(Progress { phase: Phase::AwaitingLeader, ..Progress::default() })
     }
 
     /// Sends the broadcasts that a relay at epoch `at_relay` lacks. Returns whether there were any.
     pub(super) fn refill(&mut self, relay: &Relay, id: ExchangeId, at_relay: u32) -> Result<bool> {
-        let broadcasts = &mut self.home.state.querier.led_mut(id)?.broadcasts;
+        let broadcasts = &mut self.home.inner.state.querier.led_mut(id)?.broadcasts;
         broadcasts.iter_mut().for_each(|made| made.sent &= made.epoch <= at_relay);
         let lacking: Vec<_> = broadcasts.iter().copied().filter(|made| !made.sent).collect();
         // The newest goes first, so that no device takes an older one for current meanwhile. That
@@ -114,15 +125,16 @@ impl Querier {
 
     /// Whether the newest epoch is `number`, made here leaving out `without`, and fit for use.
     pub(super) fn has_made(&self, id: ExchangeId, number: u32, without: &[KeyId]) -> bool {
-        let (home, latest) = (&self.home, self.home.state.memory.latest(&id));
-        latest.is_some_and(|seen| seen.name.epoch == number && home.ring().check_fit(seen).is_ok())
-            && home.state.querier.led(id).is_ok_and(|led| {
-                led.without == without && led.broadcasts.iter().any(|made| made.epoch == number)
-            })
+        let (home, latest) = (&self.home, self.home.inner.state.memory.latest(&id));
+        latest.is_some_and(|seen| {
+            seen.name.epoch == number && home.inner.ring().check_fit(seen).is_ok()
+        }) && home.inner.state.querier.led(id).is_ok_and(|led| {
+            led.without == without && led.broadcasts.iter().any(|made| made.epoch == number)
+        })
     }
 
     fn check_may_rekey(&self, exchange: &Exchange) -> Result<()> {
-        match self.home.state.querier.led(exchange.id())?.closure {
+        match self.home.inner.state.querier.led(exchange.id())?.closure {
             Some(_) => Err(Error::Closed { kind: exchange.terms().kind }),
             None => Ok(()),
         }
@@ -131,16 +143,17 @@ impl Querier {
     /// Uploads a broadcast, and returns whether it stands. If a copy of this home got there first,
     /// it is thrown away: sent later to a restored relay, it would fork the fleet.
     fn send(&mut self, relay: &Relay, id: ExchangeId, made: Made) -> Result<bool> {
-        let (header, slots): (Signed<Header>, Vec<Slot>) = self.home.read_record(made.record)?;
-        let broadcast = Broadcast { header: self.home.attach(header), slots };
-        let stands = relay.broadcast(id, made.epoch, &broadcast)?;
-        let broadcasts = &mut self.home.state.querier.led_mut(id)?.broadcasts;
+        let (header, slots): (Signed<Header>, Vec<Slot>) =
+            self.home.inner.site.read_record(made.record)?;
+        let broadcast = Broadcast { header: self.home.inner.attach(header), slots };
+        let stands = relay.client().broadcast(id, made.epoch, &broadcast)?;
+        let broadcasts = &mut self.home.inner.state.querier.led_mut(id)?.broadcasts;
         if stands {
             broadcasts.iter_mut().for_each(|other| other.sent |= other.epoch == made.epoch);
         } else {
             broadcasts.retain(|other| other.epoch != made.epoch);
             self.home.commit()?;
-            self.home.discard_records([made.record]);
+            self.home.inner.site.discard_records([made.record]);
             self.findings.add(Error::Invalid(format!(
                 "the relay already had another header for epoch {}, from a copy of this home; that one stands",
                 made.epoch

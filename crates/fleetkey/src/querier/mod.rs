@@ -22,6 +22,7 @@ mod sync;
 use std::ops::{Deref, DerefMut};
 
 use fleetkey_core::trust::Role;
+use fleetkey_device::internal::Findings;
 
 pub use crate::error::Reason;
 pub use ask::Asking;
@@ -33,7 +34,6 @@ pub use results::QueryState;
 pub use status::{ClassStatus, Standing, Status};
 pub use sync::{Action, Synced};
 
-use crate::home::Findings;
 use crate::storage::Storage;
 use crate::{Error, Home, Identity, Result};
 
@@ -41,7 +41,7 @@ use crate::{Error, Home, Identity, Result};
 #[derive(Debug)]
 pub struct Querier {
     home: Home,
-    findings: Findings,
+    findings: Findings<Error>,
 }
 
 impl Querier {
@@ -58,7 +58,7 @@ impl Querier {
     /// What calls have noticed on the side since this was last asked: a relay that was rolled
     /// back, a credential near its expiry, and the like.
     pub fn take_warnings(&mut self) -> Vec<Error> {
-        let Findings { problems, notes } = std::mem::take(&mut self.findings);
+        let Findings { problems, notes, .. } = std::mem::take(&mut self.findings);
         problems.into_iter().chain(notes).collect()
     }
 

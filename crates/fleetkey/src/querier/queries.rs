@@ -6,13 +6,13 @@ use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::{self, DAY};
 use fleetkey_core::query::{Bounds, Courier, Posting, Query};
 use fleetkey_core::{AsOf, QueryId, Signed, Time, limits};
+use fleetkey_device::internal::querier_key;
 use fleetkey_query::Plan;
 
 use super::Querier;
 use super::coverage::Reach;
 use super::survey::{Chosen, Survey};
 use crate::grants::access;
-use crate::home::querier_key;
 use crate::state::asked::{Asked, Later};
 use crate::{Error, Relay, Result};
 
@@ -39,7 +39,7 @@ impl Querier {
         let options = options.fitted_to(&plan);
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            plan.check(&access(&this.home.state.own))?;
+            plan.check(&access(&this.home.inner.state.own))?;
             if let Some(id) = this.unsent(sql, options)? {
                 return this.post(relay, id).map(|()| id);
             }
@@ -47,8 +47,7 @@ impl Querier {
             let own = this.shelf(relay, &survey, Kind::Querier)?;
             let mut shared = this.shelf(relay, &survey, Kind::Device)?;
             this.borrow(relay, &survey, &mut shared)?;
-            let keys =
-                Chosen::require([own, shared], options.needs_keys_until(this.home.clock.now()))?;
+            let keys = Chosen::require([own, shared], options.needs_keys_until(this.home.now()))?;
             let asked = this.draft_query(&survey, &keys, sql, options)?;
             this.enter_and_post(relay, asked)
         })
@@ -56,11 +55,11 @@ impl Querier {
 
     /// The same query, if a submission of it was cut short and it can still run.
     fn unsent(&self, sql: &str, options: QueryOptions) -> Result<Option<QueryId>> {
-        let all = self.home.state.querier.queries.iter();
+        let all = self.home.inner.state.querier.queries.iter();
         for asked in all.filter(|asked| !asked.sent && !asked.is_settled() && asked.sql == sql) {
             let query = self.query(asked.id)?;
             if QueryOptions::of(&query, asked) == options.in_seconds()
-                && self.home.clock.now() < query.posting().bounds.deadline
+                && self.home.now() < query.posting().bounds.deadline
                 && self.unfit_key(&query).is_none()
             {
                 return Ok(Some(asked.id));
@@ -77,7 +76,7 @@ impl Querier {
         sql: &str,
         options: QueryOptions,
     ) -> Result<Asked> {
-        let (at, home) = (self.home.clock.now(), &mut self.home);
+        let (at, home) = (self.home.now(), &mut self.home);
         let deadline = at.plus(options.deadline);
         if let Some(about) =
             survey.board.relay.filter(|about| about.now >= deadline && about.now > at)
@@ -88,21 +87,24 @@ impl Querier {
         let mut bounds = Bounds::new(options.answer_size, deadline, expires);
         bounds.count = options.size;
         let key = querier_key(
-            home.held(&keys.querier_key)?.ok_or_else(|| home.lacking(keys.querier_key))?,
+            home.inner
+                .held(&keys.querier_key)?
+                .ok_or_else(|| home.inner.lacking(keys.querier_key))?,
         )?;
-        let posting =
-            Posting::new(&home.trust, sql, &key, keys.device_key, bounds, &mut rand::rng())?;
-        let posting = home.certify(&posting)?;
-        let id = Query::verify(&home.trust, &posting, AsOf::Archive)?.id();
+        let plan = Plan::parse_unrehearsed(sql)?.for_chips().unwrap_or_default();
+        let (trust, rng) = (&home.inner.trust, &mut rand::rng());
+        let posting = Posting::with_plan(trust, sql, &plan, &key, keys.device_key, bounds, rng)?;
+        let posting = home.inner.certify(&posting)?;
+        let id = Query::verify(&home.inner.trust, &posting, AsOf::Archive)?.id();
 
         let reach = Reach::new(survey, keys, at);
         reach.warnings().for_each(|warning| self.findings.add(warning));
         let later = Later {
-            account: Some(home.write_record(&reach)?),
+            account: Some(home.inner.site.write_record(&reach)?),
             under: Some(([keys.querier_key.exchange, keys.device_key.exchange], deadline)),
             ..Later::default()
         };
-        let posting = home.write_record(&posting.message)?;
+        let posting = home.inner.site.write_record(&posting.message)?;
         Ok(Asked { id, sql: sql.into(), at, posting, sent: false, result: None, expires, later })
     }
 
@@ -113,18 +115,19 @@ impl Querier {
     }
 
     pub(super) fn post(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
-        let posting = self.home.read_record(self.home.state.querier.asked(id)?.posting)?;
-        relay.post_query(id, &self.home.attach(posting))?;
-        let asked = self.home.state.querier.asked_mut(id)?;
+        let posting =
+            self.home.inner.site.read_record(self.home.inner.state.querier.asked(id)?.posting)?;
+        relay.post_query(id, &self.home.inner.attach(posting))?;
+        let asked = self.home.inner.state.querier.asked_mut(id)?;
         asked.sent = true;
         // A relay of version 1 tells no time, and takes a query whose deadline it thinks is past.
         let deadline = asked.later.under.map(|(_, deadline)| deadline);
         if let Some(deadline) =
-            deadline.filter(|end| self.home.relay_said.is_none() && self.home.clock.now() < *end)
+            deadline.filter(|end| self.home.inner.relay_said.is_none() && self.home.now() < *end)
         {
             let status = relay.query_status(id)?;
             if !status.collecting && !status.done && status.answers == 0 {
-                self.home.state.querier.asked_mut(id)?.later.cancelled = true;
+                self.home.inner.state.querier.asked_mut(id)?.later.cancelled = true;
                 return Err(Error::Invalid(format!(
                     "the query's deadline, {deadline}, has passed by the relay's clock; give a later one, or set whichever clock is wrong"
                 )));
@@ -135,12 +138,26 @@ impl Querier {
 
     pub(super) fn query(&self, id: QueryId) -> Result<Query> {
         let posting: Signed<Posting> =
-            self.home.read_record(self.home.state.querier.asked(id)?.posting)?;
-        Ok(Query::verify(&self.home.trust, &self.home.attach(posting), AsOf::Archive)?)
+            self.home.inner.site.read_record(self.home.inner.state.querier.asked(id)?.posting)?;
+        Ok(Query::verify(&self.home.inner.trust, &self.home.inner.attach(posting), AsOf::Archive)?)
     }
 }
 
 impl QueryOptions {
+    /// What of `sql`, asked with these options, is beyond the chips, and what follows from that.
+    pub fn beyond_chips(&self, sql: &str) -> Result<Option<String>> {
+        let (plan, most) = (Plan::parse(sql)?, limits::CHIP_QUERY_BYTES);
+        let portable = plan.for_chips();
+        Ok(if Posting::sealed_size(sql, portable.as_deref().unwrap_or_default()) > most {
+            Some(format!("its text takes more than {most} bytes, so they may not answer at all"))
+        } else if self.fitted_to(&plan).answer_size as usize > most {
+            let effect = "so they merge none, and above four times that they may not answer at all";
+            Some(format!("its answers take more than {most} bytes, {effect}"))
+        } else {
+            portable.err().map(|cause| format!("{cause}; the result counts any chips as left out"))
+        })
+    }
+
     /// The options that `query` was submitted with.
     pub(super) fn of(query: &Query, asked: &Asked) -> Self {
         let Bounds { count, deadline, answer_size, .. } = query.posting().bounds;

@@ -6,15 +6,15 @@ use fleetkey_core::api::{Board, QueryStatus};
 use fleetkey_core::query::{Bounds, Query};
 use fleetkey_core::trust::{Name, Trust};
 use fleetkey_core::{Error as Protocol, QueryId, Time};
-use fleetkey_query::Release;
+use fleetkey_device::internal::{querier_key, retired, unfit};
+use fleetkey_query::{Plan, Release};
 use minicbor::bytes::ByteVec;
 
 use super::coverage::Reach;
 use super::{Coverage, Querier};
-use crate::home::{querier_key, unfit};
 use crate::relay::unless;
 use crate::roll::Roll;
-use crate::{Error, Relay, Result};
+use crate::{Error, Kind, Relay, Result};
 
 /// Where a query stands.
 #[derive(Clone, Debug)]
@@ -71,12 +71,12 @@ impl Querier {
 
     /// How much of the fleet the result of a query covers; `None` until the result has been fetched.
     pub fn coverage(&self, id: QueryId) -> Result<Option<Coverage>> {
-        let asked = self.home.state.querier.latest(id)?;
+        let asked = self.home.inner.state.querier.latest(id)?;
         let stored = |_| {
             asked
                 .later
                 .account
-                .map_or(Ok(Coverage::default()), |record| self.home.read_record(record))
+                .map_or(Ok(Coverage::default()), |record| self.home.inner.site.read_record(record))
         };
         asked.result.map(stored).transpose()
     }
@@ -90,9 +90,9 @@ impl Querier {
         if let Some(release) = self.stored_result(id)? {
             return Ok(QueryState::Done(release));
         }
-        let state = &self.home.state.querier;
+        let state = &self.home.inner.state.querier;
         let asked = state.latest(id)?;
-        let (is_tended, is_over) = (state.is_tended, asked.is_over(self.home.clock.now()));
+        let (is_tended, is_over) = (state.is_tended, asked.is_over(self.home.now()));
         let query = self.query(asked.id)?;
         let Bounds { count, deadline, .. } = query.posting().bounds;
         Ok(
@@ -134,24 +134,23 @@ impl Querier {
         query: &Query,
         roll: impl FnOnce(&Trust) -> Result<Cow<'a, Roll>>,
     ) -> Result<Fate> {
-        let (id, expires, now) =
-            (query.id(), query.posting().bounds.expires, self.home.clock.now());
+        let (id, expires, now) = (query.id(), query.posting().bounds.expires, self.home.now());
         let status = unless(404, relay.query_status(id))?;
         let answers = status.as_ref().map_or(0, |status| status.answers);
         let failed = |reason: String| Ok(Fate::Failed(Release::failed(&reason, answers)));
         if let Some(closure) = status.as_ref().and_then(|status| status.closure.as_ref()) {
             query.verify_closure(closure)?;
-            self.home.state.querier.asked_mut(id)?.later.cancelled = true;
+            self.home.inner.state.querier.asked_mut(id)?.later.cancelled = true;
             return Ok(Fate::Failed(cancelled()));
         }
-        let is_sent = self.home.state.querier.asked(id)?.sent;
-        let is_swept = now >= expires.plus(self.home.retention().unwrap_or_default());
+        let is_sent = self.home.inner.state.querier.asked(id)?.sent;
+        let is_swept = now >= expires.plus(self.home.inner.retention().unwrap_or_default());
         match (status, self.unfit_key(query)) {
             (Some(status), _) if status.done => {
-                self.fetch_result(relay, &*roll(&self.home.trust)?, query)
+                self.fetch_result(relay, &*roll(&self.home.inner.trust)?, query)
             }
             (None, _) if is_sent && is_swept => {
-                failed(self.home.past_retention("it".into()).to_string())
+                failed(Error::from(self.home.inner.past_retention("it".into())).to_string())
             }
             (_, Some(retired @ Error::Retired { .. })) => Ok(Fate::Interrupted(retired, answers)),
             (None, _) if is_sent => Ok(Fate::Interrupted(lost(id), 0)),
@@ -171,36 +170,37 @@ impl Querier {
 
     /// Why no device will do any more under the keys of `query`, if that is so.
     pub(super) fn unfit_key(&self, query: &Query) -> Option<Error> {
-        let (posting, ring) = (query.posting(), self.home.ring());
+        let (posting, ring) = (query.posting(), self.home.inner.ring());
         // The header of a retired device key may be forgotten, so the posting has to show it too.
         if ring.trust.revocations().has_class_since(posting.revocation) {
-            return Some(crate::home::retired(crate::Kind::Querier, posting.querier_key));
+            return Some(retired(Kind::Querier, posting.querier_key).into());
         }
         [posting.querier_key, posting.device_key].into_iter().find_map(|name| {
             let seen = ring.memory.find(&name).ok()??;
-            ring.check_fit(seen).err().map(|why| unfit(seen, why))
+            ring.check_fit(seen).err().map(|why| unfit(seen, why).into())
         })
     }
 
     fn stored_result(&self, id: QueryId) -> Result<Option<Release>> {
-        let asked = self.home.state.querier.latest(id)?;
+        let asked = self.home.inner.state.querier.latest(id)?;
         match asked.result {
-            Some(record) => {
-                Ok(Some(Release::from_bytes(&self.home.read_record::<ByteVec>(record)?)?))
-            }
+            Some(record) => Ok(Some(Release::from_bytes(
+                &self.home.inner.site.read_record::<ByteVec>(record)?,
+            )?)),
             None => Ok(asked.later.cancelled.then(cancelled)),
         }
     }
 
     fn fetch_result(&mut self, relay: &Relay, roll: &Roll, query: &Query) -> Result<Fate> {
-        let key = querier_key(self.home.key(relay, query.posting().querier_key)?)?;
-        let (sealed, trust) = (relay.result(query.id())?, &self.home.trust);
+        let key = querier_key(self.home.inner.key(&relay.client(), query.posting().querier_key)?)?;
+        let (sealed, trust) = (relay.result(query.id())?, &self.home.inner.trust);
         let opened = match query.open_outcome(trust, &key, &sealed) {
             // After a rollover, the credential that the authority has signed anew stands in.
             Err(void @ (Protocol::RetiredAuthority { .. } | Protocol::BadSignature { .. }))
                 if trust.generation() > 0 =>
             {
-                match unless(404, relay.credential(query.outcome_signer(&key, &sealed)?))? {
+                match unless(404, relay.client().credential(query.outcome_signer(&key, &sealed)?))?
+                {
                     Some(credential) => query.open_outcome_under(trust, &key, &sealed, &credential),
                     None => return Ok(Fate::Interrupted(void.into(), 0)),
                 }
@@ -214,37 +214,41 @@ impl Querier {
             }
             opened => opened?,
         };
-        let release = Release::from_bytes(&bytes)?;
+        let sql = &self.home.inner.state.querier.asked(query.id())?.sql;
+        let release = Plan::parse_unrehearsed(sql)?.read_release(&bytes)?;
+        let bytes = release.to_bytes();
         let coverage = self.account_for(roll, query, release.answers)?;
-        let (result, account) =
-            (self.home.write_record(&ByteVec::from(bytes))?, self.home.write_record(&coverage)?);
+        let (result, account) = (
+            self.home.inner.site.write_record(&ByteVec::from(bytes))?,
+            self.home.inner.site.write_record(&coverage)?,
+        );
 
-        let asked = self.home.state.querier.asked_mut(query.id())?;
+        let asked = self.home.inner.state.querier.asked_mut(query.id())?;
         (asked.result, asked.later.answers, asked.later.under) =
             (Some(result), Some(release.answers), None);
         let reach = asked.later.account.replace(account);
         self.home.commit()?;
-        self.home.discard_records(reach);
+        self.home.inner.site.discard_records(reach);
         Ok(Fate::Released(release))
     }
 
     fn account_for(&self, roll: &Roll, query: &Query, answers: u64) -> Result<Coverage> {
         let (home, posting) = (&self.home, query.posting());
-        let asked = home.state.querier.asked(query.id())?;
+        let asked = home.inner.state.querier.asked(query.id())?;
         let reach: Option<Reach> =
-            asked.later.account.map(|record| home.read_record(record)).transpose()?;
+            asked.later.account.map(|record| home.inner.site.read_record(record)).transpose()?;
         let is_full = posting.bounds.count.is_some_and(|count| answers >= count);
-        let collected_until = posting.bounds.deadline.min(home.clock.now());
+        let collected_until = posting.bounds.deadline.min(home.now());
         let mut coverage =
             reach.unwrap_or_default().settle(roll, asked.at..collected_until, is_full);
 
-        coverage.earlier_answers = home.state.querier.answers_before(asked.id);
+        coverage.earlier_answers = home.inner.state.querier.answers_before(asked.id);
         coverage.has_fewer_answers = !is_full
             && coverage
                 .earlier_answers
                 .is_some_and(|earlier| u128::from(answers) * 10 < u128::from(earlier) * 9);
-        let grace_ends =
-            [posting.querier_key, posting.device_key].map(|name| home.ring().grace_ends(&name));
+        let grace_ends = [posting.querier_key, posting.device_key]
+            .map(|name| home.inner.ring().grace_ends(&name));
         coverage.cut_short =
             grace_ends.into_iter().flatten().min().filter(|end| !is_full && *end < collected_until);
         Ok(coverage)

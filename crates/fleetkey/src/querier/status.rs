@@ -66,12 +66,13 @@ impl Querier {
     pub fn status(&mut self, relay: &Relay, id: ExchangeId) -> Result<Status> {
         self.committing(|this| {
             this.home.catch_up(relay, &mut this.findings)?;
-            let exchange = this.home.exchange(relay, id, AsOf::Archive)?;
-            let mut status = relay.exchange_status(id)?;
+            let exchange = this.home.inner.exchange(&relay.client(), id, AsOf::Archive)?;
+            let mut status = relay.client().exchange_status(id)?;
             status.members.sort_unstable();
             status.awaited.sort_unstable();
-            let (trust, now) = (&this.home.trust, this.home.clock.now());
+            let (trust, now) = (&this.home.inner.trust, this.home.now());
             let reports: Vec<_> = relay
+                .client()
                 .candidates(id)?
                 .par_iter()
                 .map(|class| report(trust, &exchange, &status, class, now))
@@ -84,7 +85,7 @@ impl Querier {
 
             let terms = exchange.terms();
             let is_over = now >= terms.expires
-                || this.home.state.querier.led(id).is_ok_and(|led| !led.is_open(now));
+                || this.home.inner.state.querier.led(id).is_ok_and(|led| !led.is_open(now));
             Ok(Status {
                 kind: terms.kind,
                 mode: terms.mode,
@@ -107,8 +108,8 @@ impl Querier {
         if names.is_empty() {
             return Ok(Vec::new());
         }
-        let trust = &self.home.trust;
-        let candidates = relay.candidates(id)?;
+        let trust = &self.home.inner.trust;
+        let candidates = relay.client().candidates(id)?;
         let credentials =
             candidates.par_iter().filter_map(|class| trust.credential(&class.credential).ok());
         let named: Vec<_> =

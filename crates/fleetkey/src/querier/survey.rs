@@ -8,11 +8,11 @@ use fleetkey_core::keys::{KeyName, Kind};
 use fleetkey_core::policy::{self, Source, Valid};
 use fleetkey_core::trust::Role;
 use fleetkey_core::{Error as Protocol, KeyId, Time, preshared};
+use fleetkey_device::internal::{Finding as _, rollback, unlisted};
 use rayon::prelude::*;
 
 use super::Querier;
 use crate::error::key_words;
-use crate::home::{rollback, unlisted};
 use crate::relay::unless;
 use crate::roll::Roll;
 use crate::state::led::Led;
@@ -53,24 +53,25 @@ impl Querier {
     pub(super) fn survey(&mut self, relay: &Relay, board: Board) -> Result<Survey> {
         // A home that was restored from a backup finds here what it started since.
         for notice in &board.exchanges {
-            let announcer = self.home.ring().known(&notice.id).and_then(|known| known.announcer);
-            if announcer == Some(self.home.party.id())
-                && self.home.state.querier.led(notice.id).is_err()
+            let announcer =
+                self.home.inner.ring().known(&notice.id).and_then(|known| known.announcer);
+            if announcer == Some(self.home.inner.party.id())
+                && self.home.inner.state.querier.led(notice.id).is_err()
             {
                 let adopted = self.own_exchange(relay, notice.id);
                 self.findings.note(adopted)?;
             }
         }
-        let roll = Roll::fetch(relay, &self.home.trust, &board)?;
-        Ok(Survey { valid: roll.valid(self.home.clock.now()), roll, board })
+        let roll = Roll::fetch(relay, &self.home.inner.trust, &board)?;
+        Ok(Survey { valid: roll.valid(self.home.now()), roll, board })
     }
 
     /// This querier's own sources of `kind`.
     pub(super) fn shelf(&mut self, relay: &Relay, survey: &Survey, kind: Kind) -> Result<Shelf> {
         let mut shelf = Shelf { kind, sources: Vec::new(), lack: Error::NoKey { kind } };
         self.shelve_preshared(survey, &mut shelf);
-        let now = self.home.clock.now();
-        let own = self.home.state.querier.exchanges.iter();
+        let now = self.home.now();
+        let own = self.home.inner.state.querier.exchanges.iter();
         let (open, over): (Vec<_>, Vec<_>) = own
             .filter(|led| led.announced && led.terms.kind == kind)
             .partition(|led| led.is_open(now));
@@ -89,7 +90,7 @@ impl Querier {
         let has_taken_over =
             policy::choose(&shelf.sources, now).is_some_and(|chosen| chosen.id.is_some());
         if has_taken_over && shelf.sources.first().is_some_and(|first| first.id.is_none()) {
-            self.home.state.querier.outgrown.push(kind);
+            self.home.inner.state.querier.outgrown.push(kind);
             shelf.sources.remove(0);
         }
         Ok(shelf)
@@ -102,10 +103,14 @@ impl Querier {
         survey: &Survey,
         shelf: &mut Shelf,
     ) -> Result<()> {
-        if shelf.sources.iter().any(|own| own.id.is_none_or(|id| self.home.seen_epoch(id) > 0)) {
+        if shelf
+            .sources
+            .iter()
+            .any(|own| own.id.is_none_or(|id| self.home.inner.seen_epoch(id) > 0))
+        {
             return Ok(());
         }
-        let (memory, own) = (&self.home.state.memory, &self.home.state.querier);
+        let (memory, own) = (&self.home.inner.state.memory, &self.home.inner.state.querier);
         let theirs = survey.board.exchanges.iter().filter(|notice| {
             memory.latest(&notice.id).is_some_and(|seen| seen.querier.is_none())
                 && notice.closed.is_none()
@@ -113,7 +118,7 @@ impl Querier {
         });
         let newest: Vec<_> = theirs.rev().take(MAX_SOURCES).map(|notice| notice.id).collect();
         for id in newest.into_iter().rev() {
-            let exchange = self.home.exchange(relay, id, self.home.now());
+            let exchange = self.home.inner.exchange(&relay.client(), id, self.home.inner.now());
             if let Some(exchange) = self.findings.note(exchange)? {
                 self.shelve(relay, survey, &exchange, shelf)?;
             }
@@ -128,7 +133,7 @@ impl Querier {
         survey: &Survey,
         shelf: &mut Shelf,
     ) -> Result<()> {
-        let (trust, now) = (&self.home.trust, self.home.now());
+        let (trust, now) = (&self.home.inner.trust, self.home.inner.now());
         for source in shelf.sources.iter_mut().filter(|_| shelf.kind == Kind::Querier) {
             let is_wanted =
                 |class: &KeyId| !source.covers.contains(class) && !source.without.contains(class);
@@ -139,7 +144,7 @@ impl Querier {
                 source.reaches.extend(wanted);
                 continue;
             }
-            let candidates = unless(404, relay.candidates(id))?.unwrap_or_default();
+            let candidates = unless(404, relay.client().candidates(id))?.unwrap_or_default();
             let shared = candidates.par_iter().filter_map(|candidate| {
                 let share = candidate.share.as_ref()?;
                 let class = trust.admit(&candidate.credential, Role::Class, now).ok()?;
@@ -152,19 +157,19 @@ impl Querier {
     }
 
     fn shelve_preshared(&self, survey: &Survey, shelf: &mut Shelf) {
-        let (home, memory) = (&self.home, &self.home.state.memory);
-        let owner = (shelf.kind == Kind::Querier).then(|| home.party.id());
-        let name = preshared::name(&home.trust.fleet().id(), owner);
+        let (home, memory) = (&self.home, &self.home.inner.state.memory);
+        let owner = (shelf.kind == Kind::Querier).then(|| home.inner.party.id());
+        let name = preshared::name(&home.inner.trust.fleet().id(), owner);
         let Ok(Some(seen)) = memory.find(&name) else { return };
-        let (own, now) = (&home.state.querier, home.clock.now());
+        let (own, now) = (&home.inner.state.querier, home.now());
         let has_served = |led: &Led| {
-            led.terms.kind == shelf.kind && !led.is_open(now) && home.seen_epoch(led.id) > 0
+            led.terms.kind == shelf.kind && !led.is_open(now) && home.inner.seen_epoch(led.id) > 0
         };
         if own.outgrown.contains(&shelf.kind) || own.exchanges.iter().any(has_served) {
             return;
         }
-        if let Err(retired) = home.check_current(seen) {
-            shelf.lack = retired;
+        if let Err(retired) = home.inner.check_current(seen) {
+            shelf.lack = retired.into();
             return;
         }
         let holders = || {
@@ -194,8 +199,8 @@ impl Querier {
         exchange: &Exchange,
         shelf: &mut Shelf,
     ) -> Result<()> {
-        let (id, kind, now) = (exchange.id(), shelf.kind, self.home.clock.now());
-        let status = unless(404, relay.exchange_status(id))?;
+        let (id, kind, now) = (exchange.id(), shelf.kind, self.home.now());
+        let status = unless(404, relay.client().exchange_status(id))?;
         let is_lost = status.is_none();
         let status = status.unwrap_or_default();
         if let Some(closure) = &status.closure {
@@ -204,30 +209,31 @@ impl Querier {
             return Ok(());
         }
         let lapses = survey.roll.first_lapse(&status.members).min(exchange.querier().not_after);
-        let known = &mut self.home.state.known_mut(id).lapses;
+        let known = &mut self.home.inner.state.known_mut(id).lapses;
         *known = Some((status.epoch, lapses))
             .filter(|_| status.epoch > 0 && lapses < exchange.terms().expires);
 
-        let key = if is_lost { Err(unlisted(id)) } else { self.key_of(survey, exchange, &status) };
+        let key =
+            if is_lost { Err(unlisted(id).into()) } else { self.key_of(survey, exchange, &status) };
         let is_jammed = key.is_err()
-            && match self.home.last_epoch(relay, exchange, status.epoch) {
-                Err(error) if error.ends_visit() => return Err(error),
+            && match self.home.inner.last_epoch(&relay.client(), exchange, status.epoch) {
+                Err(error) if error.ends_visit() => return Err(error.into()),
                 last => kind == Kind::Device && !last.is_ok_and(|number| number < u32::MAX),
             };
         let request = status.rekey.as_ref().and_then(|signed| exchange.verify_rekey(signed).ok());
         // A request that a restored home does not remember making is still its latest word.
-        if let (Some(request), Ok(led)) = (&request, self.home.state.querier.led_mut(id))
+        if let (Some(request), Ok(led)) = (&request, self.home.inner.state.querier.led_mut(id))
             && led.requested.is_some_and(|own| own < request.issued)
         {
             (led.requested, led.without) = (Some(request.issued), request.without.clone());
         }
-        let led = self.home.state.querier.led(id).ok();
+        let led = self.home.inner.state.querier.led(id).ok();
         let without =
             led.map(|led| &led.without).or(request.as_ref().map(|request| &request.without));
         let without: BTreeSet<_> = without.into_iter().flatten().copied().collect();
         let covers: BTreeSet<_> =
             status.members.iter().filter(|id| survey.valid.contains_key(id)).copied().collect();
-        let newest = self.home.state.memory.newest(exchange.key_owner());
+        let newest = self.home.inner.state.memory.newest(exchange.key_owner());
         let has_stranger = lapses <= now || !covers.is_disjoint(&without);
         shelf.sources.push(Source {
             id: Some(id),
@@ -244,7 +250,7 @@ impl Querier {
             reaches: &covers - &without,
             covers,
             without,
-            in_use_until: self.home.state.querier.last_deadline_under(id),
+            in_use_until: self.home.inner.state.querier.last_deadline_under(id),
         });
         match key {
             // That an old key is unfit says more than that a new one is not there yet.
@@ -265,14 +271,15 @@ impl Querier {
     ) -> Result<(KeyName, Time)> {
         let (home, id, kind) = (&self.home, exchange.id(), exchange.terms().kind);
         if let Some(notice) = survey.board.exchanges.iter().find(|notice| notice.id == id) {
-            home.check_fork(notice)?;
+            home.inner.check_fork(notice)?;
         }
-        let seen = home.state.memory.latest(&id).ok_or(Error::Pending { kind, exchange: id })?;
+        let seen =
+            home.inner.state.memory.latest(&id).ok_or(Error::Pending { kind, exchange: id })?;
         let epoch = seen.name.epoch;
         if status.epoch < epoch {
-            return Err(rollback(id, status.epoch, epoch));
+            return Err(rollback(id, status.epoch, epoch).into());
         }
-        home.check_current(seen)?;
+        home.inner.check_current(seen)?;
         if status.epoch > epoch {
             return Err(Error::Behind);
         }
@@ -280,8 +287,8 @@ impl Querier {
         if matches!(status.round, Round::Nonce | Round::Confirm) {
             return Err(Error::Unconfirmed { exchange: id, epoch });
         }
-        if kind == Kind::Querier && !home.holds(&seen.name) {
-            return Err(home.lacking(seen.name));
+        if kind == Kind::Querier && !home.inner.holds(&seen.name) {
+            return Err(home.inner.lacking(seen.name).into());
         }
         Ok((seen.name, seen.expires))
     }

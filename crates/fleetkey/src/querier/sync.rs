@@ -8,9 +8,11 @@ use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::{self, Step};
 use fleetkey_core::trust::Name;
 use fleetkey_core::{ExchangeId, QueryId, Time};
+use fleetkey_device::internal::Finding as _;
 
 use super::survey::{Chosen, Shelf, Survey};
 use super::{ExchangeOptions, Progress, Querier};
+use crate::error::mended;
 use crate::relay::Bookmark;
 use crate::{Error, Relay, Result};
 
@@ -75,22 +77,26 @@ impl Querier {
     /// [`Self::sync`], for keys that last at least `until`.
     pub(super) fn tend(&mut self, relay: &Relay, mut board: Board, until: Time) -> Result<Tended> {
         // A key made by a wrong clock would end at the wrong time, or leave valid classes out.
-        self.home.clock_fault().map_or(Ok(()), Err)?;
-        self.home.state.querier.is_tended = true;
+        self.home.inner.clock_fault().map_or(Ok(()), Err)?;
+        self.home.inner.state.querier.is_tended = true;
         let mut report = Synced::default();
         if self.mend(relay, &board, &mut report)? {
             board = self.home.catch_up(relay, &mut self.findings)?;
         }
         let mut survey = self.survey(relay, board)?;
-        let until = until.max(self.home.state.querier.keys_owed_until(self.home.clock.now()));
+        let until = until.max(self.home.inner.state.querier.keys_owed_until(self.home.now()));
         let own = self.tend_keys(relay, &mut survey, Kind::Querier, until, &mut report)?;
         let shared = self.tend_keys(relay, &mut survey, Kind::Device, until, &mut report)?;
         let shelves = [own, shared];
         self.tend_queries(relay, &survey, &shelves, &mut report)?;
         self.forget_expired_broadcasts()?;
-        self.findings.drop_stale_warnings(&self.home.ending_keys());
+        // A key that was about to end when this began may have been replaced since.
+        let ending = self.home.ending_keys();
+        self.findings.notes.retain(|note| {
+            !matches!(note, Error::KeyEndsSoon { .. }) || ending.iter().any(|one| one.is_same(note))
+        });
 
-        let chosen = Chosen::from(&shelves, until.max(self.home.clock.now()));
+        let chosen = Chosen::from(&shelves, until.max(self.home.now()));
         let has_keys = |class| {
             chosen
                 .as_ref()
@@ -102,7 +108,7 @@ impl Querier {
         report.awaited.sort();
         report.ready = chosen.is_some();
         report.bookmark = Bookmark {
-            party: self.home.party.id(),
+            party: self.home.inner.party.id(),
             cursor: survey.board.cursor,
             come_back: (!report.ready || !report.actions.is_empty()).then_some(LOOK_FOR_SHARES),
         };
@@ -113,13 +119,21 @@ impl Querier {
     /// Returns whether that may have changed the board.
     fn mend(&mut self, relay: &Relay, board: &Board, report: &mut Synced) -> Result<bool> {
         for notice in &board.exchanges {
-            if self.home.ring().known(&notice.id).is_none_or(|known| known.announcer.is_none()) {
-                let exchange = self.home.exchange(relay, notice.id, self.home.now());
+            if self
+                .home
+                .inner
+                .ring()
+                .known(&notice.id)
+                .is_none_or(|known| known.announcer.is_none())
+            {
+                let exchange =
+                    self.home.inner.exchange(&relay.client(), notice.id, self.home.inner.now());
                 self.findings.note(exchange)?;
             }
         }
-        let now = self.home.clock.now();
-        let live = self.home.state.querier.exchanges.iter().filter(|led| now < led.terms.expires);
+        let now = self.home.now();
+        let live =
+            self.home.inner.state.querier.exchanges.iter().filter(|led| now < led.terms.expires);
         let mut changed = false;
         for id in live.map(|led| led.id).collect::<Vec<_>>() {
             let mended = self.mend_one(relay, board, id, &mut report.actions);
@@ -135,21 +149,32 @@ impl Querier {
         id: ExchangeId,
         actions: &mut Vec<Action>,
     ) -> Result<bool> {
-        let (led, notice) =
-            (self.home.state.querier.led(id)?, board.exchanges.iter().find(|one| one.id == id));
+        let (led, notice) = (
+            self.home.inner.state.querier.led(id)?,
+            board.exchanges.iter().find(|one| one.id == id),
+        );
         if let Some(closure) = &led.closure {
             let is_unheard =
                 board.relay.is_some() && notice.is_some_and(|one| one.closed.is_none());
-            return Ok(is_unheard && relay.close_exchange(id, &self.home.attach(closure.clone()))?);
+            return Ok(
+                is_unheard && relay.close_exchange(id, &self.home.inner.attach(closure.clone()))?
+            );
         }
         let Ok(exchange) = self.verify_own(id) else { return Ok(false) };
-        let (kind, seen, without) = (led.terms.kind, self.home.seen_epoch(id), led.without.clone());
+        let (kind, seen, without) =
+            (led.terms.kind, self.home.inner.seen_epoch(id), led.without.clone());
         let is_behind = notice.is_none_or(|notice| notice.epoch < seen.max(led.signed))
             || !led.announced
             || led.broadcasts.iter().any(|made| !made.sent);
         let is_in_rounds = (kind, led.terms.mode) == (Kind::Querier, Mode::Confirmed)
             && notice.is_some_and(|notice| notice.epoch > 0)
-            && self.home.state.memory.latest(&id).is_some_and(|seen| !self.home.holds(&seen.name));
+            && self
+                .home
+                .inner
+                .state
+                .memory
+                .latest(&id)
+                .is_some_and(|seen| !self.home.inner.holds(&seen.name));
         if is_behind {
             let (_, status) = self.resume(relay, id)?;
             if status.closure.is_some() {
@@ -158,7 +183,7 @@ impl Querier {
             if kind == Kind::Device && (status.epoch < seen || !without.is_empty()) {
                 self.ask_for_epoch(relay, &exchange, &status, without)?;
             }
-            self.findings.mended(id);
+            mended(&mut self.findings, id);
             actions.push(Action::Refilled(kind, id));
         } else if is_in_rounds {
             self.settle(relay, &exchange, Progress::default())?;
@@ -179,7 +204,7 @@ impl Querier {
             let mut shelf = self.shelf(relay, survey, kind)?;
             self.find_reach(relay, survey, &mut shelf)?;
             let mut steps =
-                policy::due(kind, &shelf.sources, &survey.valid, self.home.clock.now(), until);
+                policy::due(kind, &shelf.sources, &survey.valid, self.home.now(), until);
             // Whatever a relay says, no step is taken twice.
             steps.retain(|step| !taken.iter().flatten().any(|earlier| earlier == step));
             if steps.is_empty() || taken.len() + 1 >= MAX_PASSES {
@@ -202,12 +227,15 @@ impl Querier {
             }
             Step::Rekey(id) => {
                 let (exchange, without) =
-                    (self.verify_own(id)?, self.home.state.querier.led(id)?.without.clone());
+                    (self.verify_own(id)?, self.home.inner.state.querier.led(id)?.without.clone());
                 let made = match kind {
                     Kind::Querier => self.lead(relay, &exchange, without)?,
-                    Kind::Device => {
-                        self.ask_for_epoch(relay, &exchange, &relay.exchange_status(id)?, without)?
-                    }
+                    Kind::Device => self.ask_for_epoch(
+                        relay,
+                        &exchange,
+                        &relay.client().exchange_status(id)?,
+                        without,
+                    )?,
                 };
                 self.settle(relay, &exchange, made).map(|_| Action::Rekeyed(kind, id))
             }
@@ -217,7 +245,8 @@ impl Querier {
 
     /// Starts an exchange on the terms of the last one for the same kind of key.
     fn renew(&mut self, relay: &Relay, kind: Kind, valid_for: Duration) -> Result<ExchangeId> {
-        let last = self.home.state.querier.exchanges.iter().rfind(|led| led.terms.kind == kind);
+        let last =
+            self.home.inner.state.querier.exchanges.iter().rfind(|led| led.terms.kind == kind);
         let (mode, leader, without) = last
             .map(|led| (led.terms.mode, led.terms.leader, led.without.clone()))
             .unwrap_or_default();

@@ -1,6 +1,5 @@
-//! The client of a relay: retries here, one method for each route in `routes`.
+//! The client of a relay: a transport, and retries.
 
-mod enclosed;
 mod http;
 mod routes;
 
@@ -10,12 +9,12 @@ use std::{fmt, io};
 
 use fleetkey_core::api::VERSION;
 use fleetkey_core::{KeyId, QueryId, Secret};
+use fleetkey_device::internal::{Client, Verdict};
+use fleetkey_device::{self as device, Limits};
 
 pub use http::Http;
-pub(crate) use routes::{check_notices, unless};
 
-use self::enclosed::Enclosed;
-use crate::error::{NO_CODE, printable};
+use crate::error::printable;
 use crate::{Error, Result};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -28,8 +27,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(60);
 pub struct Relay {
     transport: Arc<dyn Transport>,
     patience: Duration,
-    /// Only during a device's visit.
-    enclosed: Option<Arc<Enclosed>>,
 }
 
 /// Carries requests to a relay. Implement it to use another network, or to meter or disturb one.
@@ -54,8 +51,6 @@ pub struct Request<'a> {
     pub token: Option<&'a Secret>,
     /// For how long the relay is asked to hold the request.
     pub wait: Duration,
-    /// Whether the reply may have content.
-    reads: bool,
 }
 
 /// One HTTP response.
@@ -87,7 +82,7 @@ impl Relay {
 
     /// A relay reached through `transport`.
     pub fn over(transport: impl Transport + 'static) -> Self {
-        Self { transport: Arc::new(transport), patience: Duration::from_secs(10), enclosed: None }
+        Self { transport: Arc::new(transport), patience: Duration::from_secs(10) }
     }
 
     /// Retries each request for up to `patience`, in place of ten seconds. Zero tries once.
@@ -112,21 +107,35 @@ impl Relay {
 
     fn hold(&self, path: String, wait: Duration) -> Result<()> {
         let path = format!("{path}wait={}", wait.as_secs().max(1));
-        self.call(&Request { wait, ..Request::new("GET", path, &[]) }).map(drop)
+        let request = device::Request::new("GET", path, &[]);
+        let Response { status, body, .. } = self.call(&request, wait)?;
+        match request.judge(status) {
+            Verdict::Answered => Ok(()),
+            _ => Err(Error::refusal(status, &body)),
+        }
     }
 
-    /// Sends `request` until it gets an answer that a retry would not change.
-    fn call(&self, request: &Request<'_>) -> Result<Response> {
+    /// The routes that devices use too.
+    pub(crate) fn client(&self) -> Client<'_> {
+        Client::new(self, &Limits::HOST)
+    }
+
+    /// Sends `request` until it gets a reply that a retry would not change.
+    fn call(&self, request: &device::Request<'_>, wait: Duration) -> Result<Response> {
+        let &device::Request { method, body, content_type, token, .. } = request;
+        let sent = Request { method, path: request.path.clone(), body, content_type, token, wait };
         let mut first_failure = None;
         let mut ceiling = FIRST_PAUSE;
         loop {
-            let (cause, asked) = match self.transport.send(request) {
-                Ok(response) if request.is_answered_by(&response) => return Ok(response),
-                Ok(Response { status: status @ 200..300, .. }) => (stranger(status), None),
-                Ok(response) if matches!(response.status, 408 | 429 | 500..) => {
-                    (refusal(&response).to_string(), response.retry_after)
-                }
-                Ok(response) => return Err(refusal(&response)),
+            let (cause, asked) = match self.transport.send(&sent) {
+                Ok(response) => match request.judge(response.status) {
+                    Verdict::Answered | Verdict::Refused => return Ok(response),
+                    Verdict::Stranger => (stranger(response.status), None),
+                    Verdict::Busy => {
+                        let refusal = Error::refusal(response.status, &response.body);
+                        (refusal.to_string(), response.retry_after)
+                    }
+                },
                 Err(cause) => (printable(&cause.to_string()), None),
             };
             // Jitter, so that a fleet that was turned away together does not come back together.
@@ -143,27 +152,11 @@ impl Relay {
     }
 }
 
-impl<'a> Request<'a> {
-    fn new(method: &'static str, path: String, body: &'a [u8]) -> Self {
-        Self {
-            method,
-            path,
-            body,
-            content_type: "application/cbor",
-            token: None,
-            wait: Duration::ZERO,
-            reads: method == "GET",
-        }
-    }
-
-    /// A relay acknowledges a write with 204 alone. Any other success, such as a proxy's
-    /// maintenance page, leaves the write undone.
-    fn is_answered_by(&self, response: &Response) -> bool {
-        match response.status {
-            200 => self.reads,
-            204 => self.method != "GET",
-            _ => false,
-        }
+/// So a chip's code can run over a host's client, as in a gateway.
+impl device::Transport for Relay {
+    fn send(&self, request: &device::Request<'_>) -> device::Result<device::Response> {
+        let Response { status, body, .. } = self.call(request, Duration::ZERO)?;
+        Ok(device::Response::new(status, body))
     }
 }
 
@@ -195,17 +188,10 @@ fn stranger(status: u16) -> String {
     )
 }
 
-/// Reads an RFC 9457 problem document. Its text is the relay's, so it is made safe to print.
-fn refusal(response: &Response) -> Error {
-    let small = response.body.get(..response.body.len().min(8 << 10)).unwrap_or_default();
-    let problem: serde_json::Value = serde_json::from_slice(small).unwrap_or_default();
-    let field = |name: &str| problem.get(name).and_then(|value| value.as_str());
-    Error::Refused {
-        status: response.status,
-        code: printable(field("type").and_then(|urn| urn.rsplit(':').next()).unwrap_or(NO_CODE)),
-        detail: printable(
-            field("detail")
-                .unwrap_or("it gave no reason; check that the URL is a fleetkey relay's"),
-        ),
+/// Turns one expected refusal into `None`.
+pub(crate) fn unless<T>(status: u16, result: Result<T, impl Into<Error>>) -> Result<Option<T>> {
+    match result.map_err(Into::into) {
+        Err(error) if error.is_status(status) => Ok(None),
+        other => other.map(Some),
     }
 }

@@ -1,15 +1,13 @@
 //! What only a device keeps.
 
-use fleetkey_core::api::{Mark, QueryNotice};
+use fleetkey_core::cbor::{Read, Reader, Write, Writer};
 use fleetkey_core::trust::Name;
 use fleetkey_core::{DeviceId, QueryId, Time};
+use fleetkey_device::internal::Part;
 use minicbor::{Decode, Encode};
 
 use super::RecordId;
 use super::tables::{Stored, View};
-
-/// No more clashes are remembered, and so no more queries are answered again.
-const MAX_CLASHES: usize = 256;
 
 /// The part of a home's state that only a device has.
 #[derive(Default, Encode, Decode)]
@@ -26,37 +24,28 @@ pub(crate) struct DeviceState {
     /// The last deadline among `answered`.
     #[cbor(n(4), default)]
     pub open_until: Time,
-    #[cbor(n(5), default)]
-    pub clashes: Vec<Clash>,
     #[n(6)]
     pub chain: Option<Chain>,
     /// Stands in answers for the id that the home was made with.
     #[n(7)]
     pub own_id: Option<DeviceId>,
-    /// The queries that are answered and were still collecting, which a board need not bring again.
-    #[cbor(n(8), default)]
-    pub still_open: Vec<Mark>,
 }
 
-impl DeviceState {
-    pub fn needs_version_2(&self) -> bool {
+impl Read for DeviceState {
+    fn read(r: &mut Reader<'_>) -> Self {
+        r.other()
+    }
+}
+
+impl Write for DeviceState {
+    fn write(&self, w: &mut Writer) {
+        w.other(self);
+    }
+}
+
+impl Part for DeviceState {
+    fn needs_version_2(&self) -> bool {
         self.chain.is_some() || self.own_id.is_some()
-    }
-
-    /// Whether `query` has no answer from this device under the identity that it has now.
-    pub fn owes_again(&self, query: QueryId) -> bool {
-        self.clashes.iter().any(|clash| clash.query == query && clash.own_id != self.own_id)
-    }
-
-    pub fn note_clash(&mut self, query: QueryId, clashed: bool) {
-        self.clashes.retain(|clash| clash.query != query);
-        if clashed && self.clashes.len() < MAX_CLASHES {
-            self.clashes.push(Clash { query, own_id: self.own_id });
-        }
-    }
-
-    pub fn forget_clashes_except(&mut self, open: &[QueryNotice]) {
-        self.clashes.retain(|clash| open.iter().any(|notice| notice.id == clash.query));
     }
 }
 
@@ -108,14 +97,4 @@ pub(crate) struct Chain {
     /// The oldest of these names a page that may be gone.
     #[n(1)]
     pub pages: u32,
-}
-
-/// A query in which another device had this one's tag.
-#[derive(Encode, Decode)]
-pub(crate) struct Clash {
-    #[n(0)]
-    pub query: QueryId,
-    /// [`DeviceState::own_id`] at the time.
-    #[n(1)]
-    pub own_id: Option<DeviceId>,
 }

@@ -1,7 +1,9 @@
 //! What only a querier keeps.
 
+use fleetkey_core::cbor::{Read, Reader, Write, Writer};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::{ExchangeId, QueryId, Time, policy};
+use fleetkey_device::internal::{Leads, Part};
 use minicbor::{Decode, Encode};
 
 use super::asked::Asked;
@@ -33,30 +35,44 @@ pub(crate) struct QuerierState {
     pub outgrown: Vec<Kind>,
 }
 
-impl QuerierState {
-    pub fn needs_version_2(&self) -> bool {
+impl Read for QuerierState {
+    fn read(r: &mut Reader<'_>) -> Self {
+        r.other()
+    }
+}
+
+impl Write for QuerierState {
+    fn write(&self, w: &mut Writer) {
+        w.other(self);
+    }
+}
+
+impl Part for QuerierState {
+    fn needs_version_2(&self) -> bool {
         self.exchanges.iter().any(|led| led.closure.is_some())
             || self
                 .queries
                 .iter()
                 .any(|asked| asked.later.cancelled || asked.later.sequel.is_some())
     }
+}
 
-    /// The highest epoch of `id` that was signed here; 0 before the first.
-    pub fn signed_epoch(&self, id: ExchangeId) -> u32 {
+impl Leads for QuerierState {
+    fn signed_epoch(&self, id: ExchangeId) -> u32 {
         self.exchanges.iter().find(|led| led.id == id).map_or(0, |led| led.signed)
     }
 
-    pub fn has_exchange(&self, id: ExchangeId) -> bool {
+    fn has_exchange(&self, id: ExchangeId) -> bool {
         self.exchanges.iter().any(|led| led.id == id)
     }
 
-    /// The last exchange announced here for a key of `kind`, unless it is over.
-    pub fn open_exchange(&self, kind: Kind, now: Time) -> Option<ExchangeId> {
+    fn open_exchange(&self, kind: Kind, now: Time) -> Option<ExchangeId> {
         let open = |led: &&Led| led.announced && led.terms.kind == kind && led.is_open(now);
         self.exchanges.iter().rfind(open).map(|led| led.id)
     }
+}
 
+impl QuerierState {
     pub fn led(&self, id: ExchangeId) -> Result<&Led> {
         self.exchanges.iter().find(|led| led.id == id).ok_or_else(|| unknown_exchange(id))
     }

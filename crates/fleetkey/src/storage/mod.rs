@@ -6,9 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use fleetkey_core::Error as Protocol;
-use minicbor::{Decode, Decoder, Encode};
-
+pub(crate) use fleetkey_device::internal::{decode, encode};
 pub use folder::{Folder, write_new_secret};
 
 use crate::{Error, Result};
@@ -110,43 +108,4 @@ impl Files {
     pub fn damaged(&self, name: &str) -> Error {
         Error::Damaged { place: self.describe(name) }
     }
-}
-
-/// Encodes a value whose format is still at version 1.
-pub(crate) fn encode(value: &impl Encode<()>) -> Vec<u8> {
-    encode_as(1, value)
-}
-
-/// Decodes a value whose format is still at version 1.
-pub(crate) fn decode<'b, T: Decode<'b, ()>>(
-    bytes: &'b [u8],
-    what: &'static str,
-) -> Result<T, Protocol> {
-    decode_up_to(1, bytes, what)
-}
-
-/// Each stored value is `[version, value]`.
-pub(crate) fn encode_as(version: u32, value: &impl Encode<()>) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(4 << 10);
-    // Writing to a `Vec` cannot fail, and no encoder here has a failure of its own.
-    let _ = minicbor::encode((version, value), &mut bytes);
-    bytes
-}
-
-/// Refuses a version above `newest` before giving the rest a meaning.
-pub(crate) fn decode_up_to<'b, T: Decode<'b, ()>>(
-    newest: u32,
-    bytes: &'b [u8],
-    what: &'static str,
-) -> Result<T, Protocol> {
-    let mut decoder = Decoder::new(bytes);
-    let malformed = Protocol::Malformed { what };
-    match (decoder.array(), decoder.u32()) {
-        (Ok(_), Ok(version)) if !(1..=newest).contains(&version) => {
-            return Err(Protocol::Version { what, version });
-        }
-        (Ok(Some(2)), Ok(_)) => {}
-        _ => return Err(malformed),
-    }
-    decoder.decode().ok().filter(|_| decoder.position() == bytes.len()).ok_or(malformed)
 }

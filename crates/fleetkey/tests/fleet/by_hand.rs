@@ -71,10 +71,24 @@ impl Insider {
         device: KeyName,
         size: u64,
     ) -> Query {
+        self.post_with_plan(w, sql, &[], key, device, size)
+    }
+
+    /// The same, with any portable plan beside it.
+    pub fn post_with_plan(
+        &self,
+        w: &World,
+        sql: &str,
+        plan: &[u8],
+        key: &QuerierKey,
+        device: KeyName,
+        size: u64,
+    ) -> Query {
         let mut bounds = Bounds::new(512, w.now().plus(DAY), w.now().plus(DAY));
         bounds.count = Some(size);
-        let posting = Posting::new(&w.trust(), sql, key, device, bounds, &mut rand::rng()).unwrap();
-        let posting = self.attach(self.party.sign(&posting).unwrap());
+        let posting =
+            Posting::with_plan(&w.trust(), sql, plan, key, device, bounds, &mut rand::rng());
+        let posting = self.attach(self.party.sign(&posting.unwrap()).unwrap());
         let query = Query::verify(&w.trust(), &posting, AsOf::Archive).unwrap();
         assert_eq!(w.upload("PUT", &format!("/v1/queries/{}", query.id()), &posting), 204);
         query

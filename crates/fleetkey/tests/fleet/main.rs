@@ -11,6 +11,7 @@ mod cast;
 mod disk;
 
 mod asking;
+mod chips;
 mod client;
 mod crashes;
 mod decade;

@@ -198,7 +198,8 @@ fn what_is_enclosed_is_checked_like_what_is_fetched() {
     ];
     for (forgery, keys) in forgeries.into_iter().zip([0, 0, 1]) {
         let refused = visit(forgery);
-        assert_eq!((refused.keys.len(), refused.answers), (keys, 0));
+        // The queries then fetch the genuine keys by their own routes.
+        assert_eq!((refused.keys.len(), refused.answers), (keys, 2));
         assert_reports!(refused.problems, Error::Protocol(_));
     }
 }

@@ -1,42 +1,48 @@
 //! Making answers, and sending them together.
 
-use std::mem::take;
+use alloc::vec::Vec;
+use core::mem::take;
 
 use fleetkey_core::api::{Answer, Filing, Receipt};
-use fleetkey_core::{QueryId, Time, limits};
-use fleetkey_query::Partial;
+use fleetkey_core::{Error as Protocol, QueryId, limits};
+use fleetkey_tally::{Partial, Room};
 
 use super::queries::Job;
-use super::{Answered, Errand, Reply, rows};
-use crate::grants::access;
+use super::{Entry, Errand, Reply, Shell};
 use crate::home::unfit;
 use crate::relay::unless;
-use crate::{Error, Result};
+use crate::{Fact, Limits, Result};
 
 /// Answers that wait to be recorded in one write, and to leave in one request.
 #[derive(Default)]
 pub(super) struct Outbox {
     answers: Vec<Answer>,
-    entries: Vec<Answered>,
-    /// The last deadline among their queries.
-    deadline: Time,
+    entries: Vec<Entry>,
     /// The queries whose answers have left, and that may have batches to merge.
     pub with_work: Vec<QueryId>,
 }
 
 impl Outbox {
-    pub fn has_room_for(&self, job: &Job) -> bool {
+    pub fn has_room_for(&self, size: usize, limits: &Limits) -> bool {
         let sizes = self.answers.iter().map(|answer| answer.sealed.len());
-        let sizes = sizes.chain([job.query.posting().bounds.answer_size as usize]);
+        let sizes = sizes.chain([size]);
         self.answers.len() < limits::ANSWERS_TOGETHER
-            && sizes.map(|size| size + Answer::OVERHEAD).sum::<usize>() <= limits::ANSWERS_BYTES
+            && sizes.map(|size| size + Answer::OVERHEAD).sum::<usize>() <= limits.upload_bytes
     }
 }
 
-impl Errand<'_> {
-    pub(super) fn answer(&mut self, job: &Job, outbox: &mut Outbox) -> Result<()> {
+impl<H: Shell> Errand<'_, H> {
+    #[inline(never)]
+    pub(super) fn answer(&mut self, job: &Job<H>, outbox: &mut Outbox) -> Result<()> {
         let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
-        if !outbox.has_room_for(job) {
+        let (size, limits) = (posting.bounds.answer_size as usize, self.home.limits);
+        if let Some(limit) = limits.batch_bytes.filter(|limit| size > *limit) {
+            return Err(Protocol::TooLarge { what: "answer size", size, limit }.into());
+        }
+        if limits.reply.is_some() {
+            self.relay.forget_posting(id);
+        }
+        if !outbox.has_room_for(size, &limits) {
             self.send(outbox)?;
         }
         for name in [posting.querier_key, posting.device_key] {
@@ -49,65 +55,63 @@ impl Errand<'_> {
             let seen = self.seen(name)?;
             self.home.ring().check_answerable(seen).map_err(|why| unfit(seen, why))?;
         }
-        let opted_out = self.home.state.device.opted_out.contains(&querier.name);
-        let partial = match &job.plan {
-            Ok(plan) if !opted_out => {
-                rows::answer(self.home, plan, &access(querier), job.courier.capacity())?
-            }
-            _ => Partial::dummy(),
+        let opted_out = self.shell.has_opted_out(self.home, &querier.name);
+        let room = Room::new(job.courier.capacity(), limits.group_bytes);
+        let partial = match opted_out {
+            true => Partial::dummy(),
+            false => self.shell.answer(self.home, &job.plan, querier, room)?,
         };
         let reply = match (opted_out, partial.is_dummy()) {
             (true, _) => Reply::OptedOut,
             (false, true) => Reply::Dummy,
             (false, false) => Reply::Data,
         };
-        let device = self.home.state.device.own_id.unwrap_or(self.home.device);
+        let content = partial.to_bytes();
+        drop(partial);
         let (tag, sealed) =
-            job.courier.seal_answer(&device, &partial.to_bytes(), &mut rand::rng())?;
+            job.courier.seal_answer(&H::identity(self.home), &content, &mut self.home.rng()?)?;
 
-        let at = self.home.clock.now();
-        let answered = Answered {
-            id,
-            querier: querier.name.clone(),
-            sql: job.sql.clone(),
-            at,
-            reply,
-            sent: false,
-        };
-        outbox.entries.push(answered);
+        let (querier, sql, deadline) =
+            (querier.name.clone(), H::sql(&job.plan), posting.bounds.deadline);
+        outbox.entries.push(Entry { query: id, querier, sql, reply, deadline });
         outbox.answers.push(Answer::new(id, job.token.clone(), tag, sealed));
-        outbox.deadline = outbox.deadline.max(posting.bounds.deadline);
         Ok(())
     }
 
+    #[inline(never)]
     pub(super) fn send(&mut self, outbox: &mut Outbox) -> Result<()> {
         let answers = take(&mut outbox.answers);
         if answers.is_empty() {
             return Ok(());
         }
-        let is_retry = |answer: &Answer| self.log.find(answer.query).is_some_and(|old| !old.sent);
+        let is_retry =
+            |answer: &Answer| self.shell.was_sent(self.home, answer.query) == Some(false);
         let retries: Vec<_> = answers.iter().map(is_retry).collect();
         // The owner's record is stored first, so nothing leaves that it does not show.
-        self.log.record(self.home, take(&mut outbox.entries), take(&mut outbox.deadline))?;
+        self.shell.record(self.home, take(&mut outbox.entries))?;
 
         let receipts = self.relay.answers(&answers)?;
-        for ((answer, receipt), is_retry) in answers.iter().zip(receipts).zip(retries) {
-            let receipt = receipt.map_or_else(|| self.relay.answer(answer), Ok);
+        let mut replied = Vec::new();
+        let mut all = answers.into_iter().zip(receipts).zip(retries);
+        let sent = all.try_for_each(|((answer, receipt), is_retry)| {
+            let receipt = receipt.map_or_else(|| self.relay.answer(&answer), Ok);
             if let Some(Receipt { filing, has_work, .. }) = self.findings.note(receipt)? {
                 self.note_filing(answer.query, filing, is_retry);
+                replied.push(answer.query);
                 outbox.with_work.extend(has_work.then_some(answer.query));
             }
-        }
-        self.log.turn_full_page(self.home)
+            Ok(())
+        });
+        sent.and(self.shell.mark_sent(self.home, &replied))
     }
 
     fn note_filing(&mut self, id: QueryId, filing: Filing, is_retry: bool) {
-        self.log.mark_sent(self.home, id);
         // On a retry, the answer that has the tag may well be this device's own.
         let clashed = filing == Filing::TagTaken && !is_retry;
-        self.home.state.device.note_clash(id, clashed);
+        let own = H::identity(self.home);
+        self.home.state.open.note_clash(id, own, clashed);
         if clashed {
-            self.findings.add(Error::Copied { query: id });
+            self.findings.add(Fact::Copied { query: id }.into());
         } else if filing != Filing::TooLate {
             self.visit.answers += 1;
         }

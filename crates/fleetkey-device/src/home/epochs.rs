@@ -1,21 +1,26 @@
 //! From a header at the relay to a key in the home.
 
+use alloc::format;
+
 use fleetkey_core::api::Round;
-use fleetkey_core::exchange::{self, Epoch, Exchange, Opened, Seen, Unconfirmed};
+use fleetkey_core::exchange::{
+    self, Accepted, Epoch, Exchange, Opened, ProvenSlot, Seen, Unconfirmed,
+};
 use fleetkey_core::keys::{GroupKey, KeyName, Kind};
 use fleetkey_core::trust::Role;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId};
 
-use super::{Home, unlisted};
-use crate::relay::unless;
-use crate::{Error, Relay, Result};
+use super::board::unlisted;
+use super::{Home, Site};
+use crate::relay::{Client, unless};
+use crate::{Error, Result};
 
 /// A relay is believed about this many epochs beyond those seen, since their leaders' credentials
 /// may be gone.
 const UNPROVEN_EPOCHS: u32 = 16;
 
 /// How far a party got with one epoch.
-pub(crate) enum Reached {
+pub enum Reached {
     Key(GroupKey),
     /// It took its turn in a round of confirmed mode, so the board has moved on.
     Contributed,
@@ -25,9 +30,9 @@ pub(crate) enum Reached {
     Header,
 }
 
-impl Home {
+impl<S: Site> Home<S> {
     /// The key `name`, fetched if it is not held. Its epoch may be long past.
-    pub(crate) fn key(&mut self, relay: &Relay, name: KeyName) -> Result<GroupKey> {
+    pub fn key(&mut self, relay: &Client<'_>, name: KeyName) -> Result<GroupKey> {
         if !self.holds(&name) && name.epoch > 0 && self.state.memory.find(&name).is_ok() {
             let fetched = self.exchange(relay, name.exchange, AsOf::Archive).and_then(|exchange| {
                 self.follow(relay, exchange, name.epoch, Round::Complete, AsOf::Archive)
@@ -39,7 +44,7 @@ impl Home {
 
     /// Why the relay has no epoch `name`. It keeps a querier key's for as long as the exchange.
     fn gone(&self, KeyName { exchange, epoch, .. }: KeyName) -> Error {
-        let is_live = |seen: &Seen| seen.querier.is_some() && self.clock.now() < seen.expires;
+        let is_live = |seen: &Seen| seen.querier.is_some() && self.site.now() < seen.expires;
         if self.state.memory.latest(&exchange).is_some_and(is_live) {
             return unlisted(exchange);
         }
@@ -47,9 +52,9 @@ impl Home {
     }
 
     /// Verifies and remembers epoch `number`, opens it if this party can, and does what `round` asks.
-    pub(crate) fn follow(
+    pub fn follow(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         exchange: Exchange,
         number: u32,
         round: Round,
@@ -65,14 +70,27 @@ impl Home {
         }
 
         // From here no older epoch is current, whether or not this one opens.
-        self.state.memory.make_room(&self.trust);
+        self.make_room_for(&epoch.name(), epoch.exchange().key_owner())?;
         let epoch = self.state.memory.accept(epoch)?;
         self.state.awaited.retain(|&(id, awaited)| id != epoch.name().exchange || awaited > number);
-        let opened = match &delivery.slot {
-            Some(slot) if is_class => exchange::open(&self.party, &epoch, slot)?,
+        self.open_epoch(relay, &epoch, delivery.slot.as_ref(), round)
+    }
+
+    /// Out of line, so that its values are not on the stack while a signature is checked.
+    #[inline(never)]
+    fn open_epoch(
+        &mut self,
+        relay: &Client<'_>,
+        epoch: &Accepted,
+        slot: Option<&ProvenSlot>,
+        round: Round,
+    ) -> Result<Reached> {
+        let is_class = self.role() == Role::Class;
+        let opened = match slot {
+            Some(slot) if is_class => exchange::open(&self.party, epoch, slot)?,
             None if is_class => return Err(self.lacking(epoch.name())),
             _ if epoch.exchange().key_owner() == Some(self.party.id()) => {
-                exchange::reopen(&self.party, &epoch)?
+                exchange::reopen(&self.party, epoch)?
             }
             _ => return Ok(Reached::Header),
         };
@@ -83,14 +101,14 @@ impl Home {
             }
         };
         if let Reached::Key(key) = &reached {
-            self.keep(key);
+            self.keep(key)?;
         }
         Ok(reached)
     }
 
     fn confirm(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         name: KeyName,
         unconfirmed: &Unconfirmed,
         round: Round,
@@ -124,14 +142,14 @@ impl Home {
     }
 
     /// The highest epoch seen of `id`; 0 before the first.
-    pub(crate) fn seen_epoch(&self, id: ExchangeId) -> u32 {
+    pub fn seen_epoch(&self, id: ExchangeId) -> u32 {
         self.state.memory.latest(&id).map_or(0, |seen| seen.name.epoch)
     }
 
     /// The number that the next epoch of a device key must exceed, given the relay's `claim`.
     ///
     /// Numbers never go down, so one taken on trust could use them all up.
-    pub(crate) fn last_epoch(&self, relay: &Relay, exchange: &Exchange, claim: u32) -> Result<u32> {
+    pub fn last_epoch(&self, relay: &Client<'_>, exchange: &Exchange, claim: u32) -> Result<u32> {
         let seen = self.seen_epoch(exchange.id());
         if claim > seen.saturating_add(UNPROVEN_EPOCHS) {
             let delivery = relay.delivery(exchange.id(), claim, None)?;

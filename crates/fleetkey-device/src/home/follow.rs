@@ -1,27 +1,22 @@
 //! Keeping up with the newest epoch of each exchange.
 
+use alloc::format;
+
 use fleetkey_core::api::{Board, ExchangeNotice, Round};
 use fleetkey_core::exchange::Exchange;
-use fleetkey_core::keys::KeyName;
+use fleetkey_core::keys::{GroupKey, KeyName};
 use fleetkey_core::trust::{Credential, Member, Role};
 use fleetkey_core::{AsOf, Certified, Error as Protocol, ExchangeId, Signed};
 
-use super::{Findings, Home};
+use super::{Home, Site};
+use crate::findings::Findings;
+use crate::relay::Client;
 use crate::state::KnownQuerier;
-use crate::{Error, Relay, Result};
+use crate::{Error, Fact, Result};
 
-impl Home {
-    /// Fetches revocations, a renewed credential and the newest keys, and sends nothing of its own.
-    ///
-    /// Returns what there is to report. [`Device::sync`](crate::Device::sync) includes this.
-    pub fn refresh(&mut self, relay: &Relay) -> Result<Vec<Error>> {
-        let mut findings = Findings::default();
-        self.committing(|home| home.catch_up(relay, &mut findings))?;
-        Ok(findings.problems.into_iter().chain(findings.notes).collect())
-    }
-
+impl<S: Site> Home<S> {
     /// Takes every key that is ready, and joins in no round. Returns the board that it went by.
-    pub(crate) fn catch_up(&mut self, relay: &Relay, findings: &mut Findings) -> Result<Board> {
+    pub fn catch_up(&mut self, relay: &Client<'_>, findings: &mut Findings) -> Result<Board> {
         let mut board = self.read_board(relay, findings)?;
         for notice in &mut board.exchanges {
             if notice.round != Round::Complete {
@@ -40,8 +35,18 @@ impl Home {
         Ok(board)
     }
 
+    /// Fetches the key of a file, however old it is.
+    pub fn fetch_old_key(&mut self, relay: &Client<'_>, name: KeyName) -> Result<GroupKey> {
+        if name.epoch == 0 {
+            return Err(self.lacking(name));
+        }
+        // The newest epochs come first, so that an old one is never taken for current.
+        self.catch_up(relay, &mut Findings::within(&self.limits))?;
+        self.key(relay, name)
+    }
+
     /// Checks that the relay shows the header that was seen before, or a later one.
-    pub(crate) fn check_progress(&self, notice: &ExchangeNotice) -> Result<()> {
+    pub fn check_progress(&self, notice: &ExchangeNotice) -> Result<()> {
         let seen = self.seen_epoch(notice.id);
         if notice.epoch < seen {
             return Err(rollback(notice.id, notice.epoch, seen));
@@ -50,12 +55,12 @@ impl Home {
     }
 
     /// Checks that no other header was seen for the epoch that the relay shows.
-    pub(crate) fn check_fork(&self, notice: &ExchangeNotice) -> Result<()> {
+    pub fn check_fork(&self, notice: &ExchangeNotice) -> Result<()> {
         Ok(named(notice).map(|name| self.state.memory.find(&name)).transpose().map(drop)?)
     }
 
     /// Whether following `notice` could yield anything.
-    pub(crate) fn has_news(&self, notice: &ExchangeNotice) -> bool {
+    pub fn has_news(&self, notice: &ExchangeNotice) -> bool {
         let Some(name) = named(notice) else { return false };
         let latest = self.state.memory.latest(&notice.id);
         match (self.state.memory.find(&name), notice.round) {
@@ -74,9 +79,10 @@ impl Home {
         }
     }
 
-    pub(crate) fn exchange(
+    #[inline(never)]
+    pub fn exchange(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         id: ExchangeId,
         as_of: AsOf,
     ) -> Result<Exchange> {
@@ -93,7 +99,7 @@ impl Home {
     }
 
     /// Verifies a querier's message under the newest credential of that querier seen so far.
-    pub(crate) fn verify_from_querier<M, T>(
+    pub fn verify_from_querier<M, T>(
         &mut self,
         mut signed: Certified<M>,
         verify: impl Fn(&Self, &Certified<M>) -> Result<(Member, T)>,
@@ -131,18 +137,19 @@ impl Home {
         }
     }
 
-    pub(crate) fn now(&self) -> AsOf {
-        AsOf::Now(self.clock.now())
+    pub fn now(&self) -> AsOf {
+        AsOf::Now(self.site.now())
     }
 }
 
-fn named(notice: &ExchangeNotice) -> Option<KeyName> {
+pub(crate) fn named(notice: &ExchangeNotice) -> Option<KeyName> {
     Some(KeyName { exchange: notice.id, epoch: notice.epoch, header: notice.header? })
 }
 
-pub(crate) fn rollback(exchange: ExchangeId, listed: u32, seen: u32) -> Error {
-    Error::Rollback {
+pub fn rollback(exchange: ExchangeId, listed: u32, seen: u32) -> Error {
+    Fact::Rollback {
         lacks: format!("it has epoch {listed}, and epoch {seen} was seen here"),
         cure: format!("its querier should run `fleetkey exchange finish {exchange}`"),
     }
+    .into()
 }

@@ -1,16 +1,20 @@
 //! Taking in the authority's news: rollovers, revocations and this party's own renewal.
 
+use alloc::format;
+
 use fleetkey_core::api::{Board, Publication};
 use fleetkey_core::trust::{Bulletin, Credential, Trust};
 use fleetkey_core::{Error as Protocol, Signed};
 
-use super::{Findings, Home};
-use crate::{Error, Relay, Result};
+use super::{Home, Site};
+use crate::findings::Findings;
+use crate::relay::Client;
+use crate::{Error, Fact, Result};
 
-impl Home {
+impl<S: Site> Home<S> {
     pub(super) fn follow_authority(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         board: &Board,
         findings: &mut Findings,
     ) -> Result<()> {
@@ -25,13 +29,16 @@ impl Home {
             }
             self.state.behind = false;
         } else if listed < held {
-            findings.add(Error::Rollback {
-                lacks: format!(
-                    "it has revocation list {}, and list {} is here",
-                    board.revocation, held.1
-                ),
-                cure: "run `fleetkey authority publish`".into(),
-            });
+            findings.add(
+                Fact::Rollback {
+                    lacks: format!(
+                        "it has revocation list {}, and list {} is here",
+                        board.revocation, held.1
+                    ),
+                    cure: "run `fleetkey authority publish`".into(),
+                }
+                .into(),
+            );
             // The list bears the authority's signature, so anyone can put it back.
             let mut publication = Publication::default();
             publication.bulletin = self.trust.bulletin().clone();
@@ -49,9 +56,17 @@ impl Home {
         (self.trust.generation(), self.trust.revocations().number())
     }
 
-    fn take_bulletin(&mut self, bulletin: &Bulletin) -> Result<()> {
+    pub(crate) fn take_bulletin(&mut self, bulletin: &Bulletin) -> Result<()> {
+        let size = bulletin.revocations.as_ref().map_or(0, |list| list.as_bytes().len());
+        let (what, limit) = ("revocation list", self.limits.revocation_bytes);
+        if size > limit {
+            return Err(Protocol::TooLarge { what, size, limit }.into());
+        }
         let generation = self.trust.generation();
+        let held =
+            self.trust.bulletin().revocations.as_ref().map_or(0, |list| list.as_bytes().len());
         self.trust.update(bulletin)?;
+        self.committed.size += size.saturating_sub(held);
         if self.trust.generation() > generation {
             // A thief of the old key may have run any number up, so none of them counts any more.
             self.state.memory.forget_overruled(&self.trust);
@@ -71,11 +86,11 @@ impl Home {
     }
 
     /// The relay has taken the shorter list, so `authority recover` would find nothing there.
-    fn name_unrevoked(&self, relay: &Relay, error: Error) -> Error {
-        let key = match error {
-            Error::Protocol(Protocol::Unrevokes { key: Some(key), .. }) => key,
-            Error::Protocol(Protocol::Unrevokes { .. }) => return Error::RevocationsLost,
-            other => return other,
+    fn name_unrevoked(&self, relay: &Client<'_>, error: Error) -> Error {
+        let key = match *error {
+            Fact::Protocol(Protocol::Unrevokes { key: Some(key), .. }) => key,
+            Fact::Protocol(Protocol::Unrevokes { .. }) => return Fact::RevocationsLost.into(),
+            _ => return error,
         };
         let mut theirs = Trust::new(self.trust.fleet().clone());
         let named = relay.bulletin().and_then(|bulletin| {
@@ -83,8 +98,7 @@ impl Home {
             Ok(theirs.credential(&relay.credential(key)?)?)
         });
         let named = named.ok().filter(|credential| credential.key.id(&theirs.fleet().id()) == key);
-        named.map_or(Error::RevocationsLost, |credential| Error::Unrevoked {
-            name: credential.name.clone(),
-        })
+        let unrevoked = named.map(|credential| Fact::Unrevoked { name: credential.name.clone() });
+        unrevoked.unwrap_or(Fact::RevocationsLost).into()
     }
 }

@@ -1,38 +1,37 @@
 //! Reading the relay's board, which is only a hint.
 
-use std::collections::HashMap;
-use std::time::Duration;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
 
 use fleetkey_core::api::{Board, ExchangeNotice, Holdings, Mark};
 use fleetkey_core::policy::{self, Known};
 use fleetkey_core::trust::Role;
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, Time, preshared};
 
-use super::{Findings, Home};
-use crate::relay::{check_notices, unless};
-use crate::{Error, Relay, Result};
+use super::{Home, Site};
+use crate::findings::Findings;
+use crate::relay::{Client, check_notices, unless};
+use crate::{Error, Fact, Result};
 
-impl Home {
-    /// `error`, unless it says that something is too early or too late while the relay's clock and
-    /// this one are more than a day apart. Then it is [`Error::ClocksDisagree`].
-    pub fn root_cause(&self, error: Error) -> Error {
+impl<S: Site> Home<S> {
+    /// The disagreement of clocks, if that may be why `error` finds something too early or too late.
+    pub fn root_cause(&self, error: &Protocol) -> Option<Error> {
         use Protocol::{CredentialExpired, Expired, TooEarly};
-        match error {
-            Error::Protocol(CredentialExpired { .. } | Expired { .. } | TooEarly { .. }) => {
-                self.clock_fault().unwrap_or(error)
-            }
-            other => other,
-        }
+        let is_timing =
+            matches!(error, CredentialExpired { .. } | Expired { .. } | TooEarly { .. });
+        self.clock_fault().filter(|_| is_timing)
     }
 
-    pub(crate) fn clock_fault(&self) -> Option<Error> {
+    pub fn clock_fault(&self) -> Option<Error> {
         let (about, own) = self.relay_said?;
-        let fault = Error::ClocksDisagree { own, relay: about.now, would_lead: false };
-        policy::clocks_disagree(own, about.now).then_some(fault)
+        let fault = Fact::ClocksDisagree { own, relay: about.now, would_lead: false };
+        policy::clocks_disagree(own, about.now).then(|| fault.into())
     }
 
     /// What a board need not bring.
-    pub(crate) fn holdings(&self) -> Holdings {
+    pub fn holdings(&self) -> Holdings {
         let mut held = Holdings::default();
         (held.generation, held.revocation) = self.authority_level();
         held.serial = self.state.own.serial;
@@ -46,22 +45,23 @@ impl Home {
         held
     }
 
-    pub(crate) fn read_board(&mut self, relay: &Relay, findings: &mut Findings) -> Result<Board> {
+    pub fn read_board(&mut self, relay: &Client<'_>, findings: &mut Findings) -> Result<Board> {
         self.take_in(relay, relay.board(self.party.id())?, findings)
     }
 
     /// Takes in the authority's news from a fresh `board`, and checks this party's own standing.
-    pub(crate) fn take_in(
+    pub fn take_in(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         board: Board,
         findings: &mut Findings,
     ) -> Result<Board> {
         if board.fleet != self.trust.fleet().id() {
             return Err(Protocol::WrongFleet { what: "relay" }.into());
         }
-        self.relay_said = board.relay.map(|about| (about, self.clock.now()));
-        let sized = check_notices(board.exchanges.len().max(board.preshared.len()));
+        self.relay_said = board.relay.map(|about| (about, self.site.now()));
+        let longest = board.exchanges.len().max(board.preshared.len());
+        let sized = check_notices(longest, self.limits.exchanges);
         if sized.is_ok() {
             self.note_exchanges(&board);
         }
@@ -72,8 +72,8 @@ impl Home {
         let own = self.trust.admit(&self.state.credential, self.role(), self.now())?;
         if let Some(fault) = self.clock_fault() {
             findings.add(fault);
-        } else if policy::ends_soon(own.not_after, self.clock.now()) {
-            findings.add(Error::ExpiresSoon { name: own.name.clone(), at: own.not_after });
+        } else if policy::ends_soon(own.not_after, self.site.now()) {
+            findings.add(Fact::ExpiresSoon { name: own.name.clone(), at: own.not_after }.into());
         }
         if self.role() == Role::Class && self.state.installation.is_some() {
             for querier in &board.preshared {
@@ -87,12 +87,12 @@ impl Home {
         Ok(board)
     }
 
-    pub(crate) fn retention(&self) -> Option<Duration> {
+    pub fn retention(&self) -> Option<Duration> {
         self.relay_said.map(|(about, _)| Duration::from_secs(about.retention))
     }
 
-    pub(crate) fn past_retention(&self, what: String) -> Error {
-        Error::PastRetention { what, retention: self.retention() }
+    pub fn past_retention(&self, what: String) -> Error {
+        Fact::PastRetention { what, retention: self.retention() }.into()
     }
 
     /// Replaces what the last board said of each exchange.
@@ -105,10 +105,10 @@ impl Home {
 
         // Where the relay is too old to know of lapses, a querier works them out for itself.
         let hears_of_lapses = board.relay.is_some() || self.role() == Role::Class;
-        let (before, memory) = (std::mem::take(&mut self.state.exchanges), &self.state.memory);
-        let mut heard: HashMap<_, _> = before.iter().map(|known| (known.id, known)).collect();
+        let (mut before, memory) = (core::mem::take(&mut self.state.exchanges), &self.state.memory);
         let listed = board.exchanges.iter().map(|notice| {
-            let mut known = heard.remove(&notice.id).cloned().unwrap_or_default();
+            let heard = before.iter().position(|known| known.id == notice.id);
+            let mut known = heard.map(|place| before.remove(place)).unwrap_or_default();
             known.id = notice.id;
             if !known.proven {
                 known.closed = notice.closed;
@@ -118,16 +118,16 @@ impl Home {
             }
             known
         });
-        let listed: Vec<_> = listed.collect();
-        let matters =
-            |known: &&Known| heard.contains_key(&known.id) && memory.latest(&known.id).is_some();
-        self.state.exchanges = before.iter().filter(matters).cloned().chain(listed).collect();
+        let listed: Vec<Known> = listed.collect();
+        before.retain(|known| memory.latest(&known.id).is_some());
+        before.extend(listed);
+        self.state.exchanges = before;
     }
 
     /// Finds out why an exchange with a key in use is closed, or has left the board.
     fn look_into_endings(
         &mut self,
-        relay: &Relay,
+        relay: &Client<'_>,
         board: &Board,
         findings: &mut Findings,
     ) -> Result<()> {
@@ -154,32 +154,38 @@ impl Home {
         Ok(())
     }
 
-    pub(crate) fn find_ending(&mut self, relay: &Relay, id: ExchangeId, epoch: u32) -> Result<()> {
+    pub fn find_ending(&mut self, relay: &Client<'_>, id: ExchangeId, epoch: u32) -> Result<()> {
         let exchange = match self.exchange(relay, id, AsOf::Archive) {
-            Err(Error::Protocol(Protocol::Revoked { .. } | Protocol::RetiredAuthority { .. })) => {
-                self.state.known_mut(id).lapses = Some((epoch, self.clock.now()));
+            Err(error)
+                if matches!(
+                    *error,
+                    Fact::Protocol(Protocol::Revoked { .. } | Protocol::RetiredAuthority { .. })
+                ) =>
+            {
+                self.state.known_mut(id).lapses = Some((epoch, self.site.now()));
                 return Ok(());
             }
             verified => verified?,
         };
         if let Some(closure) = relay.exchange_status(id)?.closure {
             self.note_closed(id, exchange.verify_closure(&closure)?.at);
-        } else if self.clock.now() >= exchange.querier().not_after {
+        } else if self.site.now() >= exchange.querier().not_after {
             self.state.known_mut(id).lapses = Some((epoch, exchange.querier().not_after));
         }
         Ok(())
     }
 
     /// Notes for good that its querier closed exchange `id`.
-    pub(crate) fn note_closed(&mut self, id: ExchangeId, at: Time) {
+    pub fn note_closed(&mut self, id: ExchangeId, at: Time) {
         let known = self.state.known_mut(id);
         (known.closed, known.proven) = (Some(at), true);
     }
 }
 
-pub(crate) fn unlisted(exchange: ExchangeId) -> Error {
-    Error::Rollback {
+pub fn unlisted(exchange: ExchangeId) -> Error {
+    Fact::Rollback {
         lacks: format!("it has lost exchange {exchange}, or an epoch of it"),
         cure: format!("its querier should run `fleetkey exchange finish {exchange}`"),
     }
+    .into()
 }

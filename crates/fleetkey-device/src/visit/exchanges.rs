@@ -1,33 +1,35 @@
 //! A device's part in exchanges: its class's share, the lead when it is wanted, and the key.
 
-use std::collections::HashSet;
+use alloc::vec::Vec;
+use core::time::Duration;
 
 use fleetkey_core::api::{Board, ExchangeNotice, Lead};
-use fleetkey_core::exchange::{self, Bid, Broadcast, Candidate, Exchange, NextEpoch};
+use fleetkey_core::exchange::{self, Bid, Broadcast, Exchange, NextEpoch};
 use fleetkey_core::keys::Kind;
-use fleetkey_core::trust::Role;
 use fleetkey_core::{Error as Protocol, ExchangeId, LeaseId};
-use rayon::prelude::*;
+use rand_core::Rng as _;
 
-use super::{Errand, GATHERING};
-use crate::home::Reached;
-use crate::relay::Bookmark;
-use crate::{Error, Home, Result};
+use super::{Errand, Shell};
+use crate::home::{Reached, Site as _, named};
+use crate::{Fact, Result};
 
+/// How long a device that could lead gives other classes to send their shares.
+const GATHERING: Duration = Duration::from_secs(2);
 /// Enough for a lone device to share, lead, send a nonce, confirm and take the key.
 const MAX_PASSES: usize = 6;
 
 /// What this visit has done already, and will not do again whatever the board says.
 #[derive(Default)]
 struct Done {
-    shared: HashSet<ExchangeId>,
-    bid: HashSet<ExchangeId>,
+    shared: Vec<ExchangeId>,
+    bid: Vec<ExchangeId>,
     put_off_leading: bool,
 }
 
-impl Errand<'_> {
+impl<H: Shell> Errand<'_, H> {
     /// Works through the board, and reads it again after each upload, since that may open the way
     /// to a next step. Returns the last board read.
+    #[inline(never)]
     pub(super) fn exchanges(&mut self) -> Result<Board> {
         let mut done = Done::default();
         let mut board = self.board()?;
@@ -42,17 +44,23 @@ impl Errand<'_> {
             }
             board = self.board()?;
         }
-        let come_back = done.put_off_leading.then_some(GATHERING);
-        self.visit.bookmark =
-            Bookmark { party: self.home.party.id(), cursor: board.cursor, come_back };
+        self.visit.come_back = done.put_off_leading.then_some(GATHERING);
+        self.visit.cursor = board.cursor;
         Ok(board)
     }
 
+    #[inline(never)]
     fn board(&mut self) -> Result<Board> {
         let mut held = self.home.holdings();
-        held.add(self.home.state.device.still_open.iter().copied());
-        let board = self.relay.visit(self.home.party.id(), &held)?;
-        self.home.take_in(&self.relay, board, &mut self.findings)
+        held.add(self.home.state.open.answered.iter().copied());
+        match self.relay.visit(self.home.party.id(), &held) {
+            Ok(board) => self.home.take_in(&self.relay, board, &mut self.findings),
+            // Whoever floods the board must not keep a revocation from being heard.
+            Err(error) if error.is_too_large() => {
+                self.home.take_bulletin(&self.relay.bulletin()?).and(Err(error))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Does the next thing for one exchange. Returns whether that changed the board.
@@ -79,7 +87,7 @@ impl Errand<'_> {
 
         let exchange = self.home.exchange(&self.relay, notice.id, self.home.now())?;
         if share {
-            done.shared.insert(notice.id);
+            done.shared.push(notice.id);
             self.relay.share(
                 notice.id,
                 &self.home.attach(exchange::share(&self.home.party, &exchange)?),
@@ -88,7 +96,7 @@ impl Errand<'_> {
             return Ok(true);
         }
         if lead && exchange.terms().kind == Kind::Device {
-            done.bid.insert(notice.id);
+            done.bid.push(notice.id);
             let led = self.lead(&exchange, notice.epoch);
             if self.findings.note(led)?.unwrap_or(false) {
                 return Ok(true);
@@ -101,14 +109,26 @@ impl Errand<'_> {
     ///
     /// Nothing is stored. If the device dies here the lease passes on, and if it loses a race it
     /// opens the winner's broadcast like everyone else.
+    #[inline(never)]
     fn lead(&mut self, exchange: &Exchange, at_relay: u32) -> Result<bool> {
         let (home, relay, id) = (&*self.home, &self.relay, exchange.id());
-        if let Some(Error::ClocksDisagree { own, relay, .. }) = home.clock_fault() {
-            return Err(Error::ClocksDisagree { own, relay, would_lead: true });
+        if let Some(&Fact::ClocksDisagree { own, relay, .. }) = home.clock_fault().as_deref() {
+            return Err(Fact::ClocksDisagree { own, relay, would_lead: true }.into());
         }
-        // A relay of version 1 tells no time, so there the credentials have to show a slow clock.
-        if home.relay_said.is_none() {
-            check_none_too_early(home, &relay.candidates(id)?)?;
+        // A lease that could not be used would hold the others up, so a chip counts before it bids.
+        if home.limits.led_classes.is_some() || home.relay_said.is_none() {
+            let most = home.limits.led_classes.unwrap_or(usize::MAX);
+            let candidates = match relay.candidates(id) {
+                Err(error) if error.is_too_large() && most < usize::MAX => {
+                    return Err(Fact::LeftToOthers.into());
+                }
+                Ok(candidates) if candidates.len() > most => return Err(Fact::LeftToOthers.into()),
+                listed => listed?,
+            };
+            // A relay of version 1 tells no time, so there the credentials have to show a slow clock.
+            if home.relay_said.is_none() {
+                exchange::check_none_too_early(&home.trust, &candidates, home.site.now())?;
+            }
         }
         let status = relay.exchange_status(id)?;
         let request = status.rekey.map(|signed| exchange.verify_rekey(&signed)).transpose()?;
@@ -121,29 +141,26 @@ impl Errand<'_> {
         let number = above
             .checked_add(1)
             .ok_or(Protocol::Invalid("the exchange has run out of epochs; start a new one"))?;
-        let bid = Bid::new(id, number, LeaseId(rand::random()), self.connected.as_secs());
+        let (rng, mut lease) = (&mut home.rng()?, LeaseId::default());
+        rng.fill_bytes(&mut lease.0);
+        let bid = Bid::new(id, number, lease, self.connected.as_secs());
         if !relay.bid(id, &home.certify(&bid)?)? {
             return Ok(false);
         }
 
-        let mut next = NextEpoch::new(number, home.clock.now());
+        let mut next = NextEpoch::new(number, home.site.now());
         next.without = request.map(|request| request.without.clone()).unwrap_or_default();
         let candidates = relay.candidates(id)?;
-        let finished = exchange::finish(
-            &home.trust,
-            &home.party,
-            exchange,
-            &next,
-            &candidates,
-            &mut rand::rng(),
-        )?;
+        let finished =
+            exchange::finish(&home.trust, &home.party, exchange, &next, &candidates, rng)?;
+        drop(candidates);
         let broadcast = Broadcast { header: home.attach(finished.header), slots: finished.slots };
         self.visit.led += u32::from(relay.broadcast(id, number, &broadcast)?);
         Ok(true)
     }
 
     fn take_key(&mut self, exchange: Exchange, notice: &ExchangeNotice) -> Result<bool> {
-        let held = self.home.state.keys.len();
+        let was_held = named(notice).is_some_and(|name| self.home.holds(&name));
         match self.home.follow(
             &self.relay,
             exchange,
@@ -151,7 +168,7 @@ impl Errand<'_> {
             notice.round,
             self.home.now(),
         )? {
-            Reached::Key(key) if self.home.state.keys.len() > held => self.gained.push(key),
+            Reached::Key(key) if !was_held => self.visit.keys.push(key),
             Reached::Contributed => {
                 self.visit.confirmations += 1;
                 return Ok(true);
@@ -160,14 +177,4 @@ impl Errand<'_> {
         }
         Ok(false)
     }
-}
-
-/// An epoch led by this clock would drop a class that others take for valid.
-fn check_none_too_early(home: &Home, candidates: &[Candidate]) -> Result<()> {
-    let (trust, now) = (&home.trust, home.now());
-    let too_early = candidates.par_iter().find_map_any(|class| {
-        let admitted = trust.admit(&class.credential, Role::Class, now);
-        admitted.err().filter(|reason| matches!(reason, Protocol::TooEarly { .. }))
-    });
-    too_early.map_or(Ok(()), |reason| Err(reason.into()))
 }

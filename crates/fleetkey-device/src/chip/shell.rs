@@ -1,0 +1,130 @@
+//! A chip's part in a visit: it runs portable plans, and never reads the SQL beside them.
+
+use alloc::string::String;
+use alloc::vec::Vec;
+
+use fleetkey_core::QueryId;
+use fleetkey_core::api::Mark;
+use fleetkey_core::trust::{Grant, Member, Name};
+use fleetkey_tally::internal::{Faults, Screened, Shape, Verdict, encode_failure};
+use fleetkey_tally::{Partial, Plan, Room, Value};
+
+use super::site::{Chip, Line};
+use crate::Result;
+use crate::home::{Home, Site as _};
+use crate::visit::{Entry, Shell};
+
+/// A chip remembers this many answers. One that is forgotten is sent again, and counts once.
+const MAX_LINES: usize = 48;
+
+/// The owner's tables. A failure is an [`Fact::Rows`](crate::Fact::Rows).
+pub trait Rows {
+    /// The columns of `table`, or `None` if there is no such table. Ignore ASCII case in its name.
+    fn columns(&self, table: &str) -> Result<Option<Vec<&str>>>;
+
+    /// The row of `table` at `index`, or `None` past the last. Rows are read in order, from 0.
+    fn row(&self, table: &str, index: u64) -> Result<Option<Vec<Value>>>;
+
+    /// Whether the owner has opted out of `querier`, which then gets only dummies.
+    fn has_opted_out(&self, _querier: &Name) -> bool {
+        false
+    }
+}
+
+pub(super) struct Portable<'a>(pub &'a dyn Rows);
+
+impl<'a> Shell for Portable<'a> {
+    type Site = Chip<'a>;
+    type Plan = Option<Plan>;
+
+    fn plan(_: String, portable: &[u8]) -> Option<Plan> {
+        Plan::for_chip(portable).ok()
+    }
+
+    fn shape(plan: &Option<Plan>) -> Option<Shape> {
+        plan.as_ref().map(Plan::shape)
+    }
+
+    fn answer(
+        &self,
+        _: &Home<Chip<'a>>,
+        plan: &Option<Plan>,
+        querier: &Member,
+        room: Room,
+    ) -> Result<Partial> {
+        let Some(plan) = plan else { return Ok(Partial::of_fault(Faults::SQL_ERROR)) };
+        let table = plan.table();
+        let Some(columns) = self.0.columns(table)? else { return Ok(Partial::dummy()) };
+        let granted = |column: Option<&str>| {
+            let mut grants = querier.grants.iter().flat_map(|grants| &grants.allow);
+            grants.any(|grant| covers(grant, table, column))
+        };
+        let mut failure = Ok(());
+        let rows = (0..).map_while(|index| {
+            self.0.row(table, index).unwrap_or_else(|error| {
+                failure = Err(error);
+                None
+            })
+        });
+        let answer = plan.answer(&columns, rows, granted, room);
+        // Some of the rows would pass for all of them.
+        failure.map(|()| answer)
+    }
+
+    /// Measures go only to a querier that sent a plan, since one of version 1 cannot read them.
+    fn release(plan: &Option<Plan>, merged: Partial, min_group: u32) -> Vec<u8> {
+        let screened = Screened::new(merged, min_group);
+        if plan.is_some() || matches!(screened.verdict, Verdict::TooFew) {
+            return screened.to_bytes();
+        }
+        let reason = "it is beyond the chips, and no device with SQLite had rows for it; \
+            `fleetkey query submit` says what to change";
+        encode_failure(reason, screened.answers, screened.left_out)
+    }
+
+    fn sql(_: &Option<Plan>) -> String {
+        String::new()
+    }
+
+    fn has_opted_out(&self, _: &Home<Chip<'a>>, querier: &Name) -> bool {
+        self.0.has_opted_out(querier)
+    }
+
+    fn was_sent(&self, home: &Home<Chip<'a>>, query: QueryId) -> Option<bool> {
+        let lines = &home.state.device.lines;
+        let line = lines.iter().find(|line| line.query == Line::name(query));
+        // A full ledger may have lost it, so a taken tag would be no sign of a copy.
+        line.map(|line| line.sent).or((lines.len() >= MAX_LINES).then_some(false))
+    }
+
+    fn record(&mut self, home: &mut Home<Chip<'a>>, entries: Vec<Entry>) -> Result<()> {
+        let (now, open) = (home.site.now(), &home.state.open.answered);
+        let lines = &mut home.state.device.lines;
+        lines.retain(|line| now < line.deadline);
+        for Entry { query, deadline, .. } in entries {
+            let query = Line::name(query);
+            lines.retain(|line| line.query != query);
+            if lines.len() >= MAX_LINES {
+                let is_over =
+                    |line: &Line| !open.iter().any(|mark: &Mark| mark.starts(&line.query));
+                lines.remove(lines.iter().position(is_over).unwrap_or(0));
+            }
+            lines.push(Line { query, deadline, sent: false });
+        }
+        home.commit()
+    }
+
+    fn mark_sent(&mut self, home: &mut Home<Chip<'a>>, queries: &[QueryId]) -> Result<()> {
+        for line in &mut home.state.device.lines {
+            line.sent |= queries.iter().any(|query| Line::name(*query) == line.query);
+        }
+        Ok(())
+    }
+}
+
+/// Whether `grant` lets its holder read `column` of `table`, or for `None` count the rows.
+fn covers(grant: &Grant, table: &str, column: Option<&str>) -> bool {
+    let names = grant.column.as_deref().zip(column);
+    grant.table.eq_ignore_ascii_case(table)
+        && names.is_none_or(|(granted, wanted)| granted.eq_ignore_ascii_case(wanted))
+}

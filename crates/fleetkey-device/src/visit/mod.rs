@@ -1,0 +1,168 @@
+//! The visit: all that a device does when it connects.
+//!
+//! | Step | File | Requests |
+//! |---|---|---|
+//! | Revocations, shares, the lead and keys | `exchanges` | The board, which brings the rest |
+//! | What was learned is stored | | |
+//! | Answers, recorded and then sent | `answers` | One, for them all |
+//! | Merging and releasing | `merge` | Two for each batch |
+
+mod answers;
+mod exchanges;
+mod merge;
+mod queries;
+
+use alloc::string::String;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use fleetkey_core::keys::GroupKey;
+use fleetkey_core::trust::{Member, Name};
+use fleetkey_core::{DeviceId, ExchangeId, QueryId, Time};
+use fleetkey_tally::internal::Shape;
+use fleetkey_tally::{Partial, Room};
+
+use crate::findings::Findings;
+use crate::home::{Home, Site};
+use crate::relay::{Client, Transport};
+use crate::{Error, Fact, Result};
+
+/// What one visit did.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Visit {
+    /// Shares uploaded for this class.
+    pub shares: u32,
+    /// Nonces and confirmations uploaded for this class.
+    pub confirmations: u32,
+    /// Epochs of a device key that this device led.
+    pub led: u32,
+    /// Keys that it did not have before.
+    pub keys: Vec<GroupKey>,
+    /// Answers uploaded, dummies included.
+    pub answers: u32,
+    /// Batches merged.
+    pub merges: u32,
+    /// Results released.
+    pub releases: u32,
+    /// Messages that were refused, forks and rollbacks. None of them stopped the rest of the visit.
+    pub problems: Vec<Error>,
+    /// What is normal but worth knowing, such as a missing slot or a credential near its expiry.
+    pub notes: Vec<Error>,
+    /// Set if the visit put something off, and should come back after this even without news.
+    pub come_back: Option<Duration>,
+    /// That of the last board.
+    #[doc(hidden)]
+    pub cursor: u64,
+}
+
+/// All in which a host and a chip differ during a visit: what runs a query, and what is kept of it.
+pub trait Shell {
+    type Site: Site;
+    /// A query as this device would run it, or the reason why it cannot.
+    type Plan;
+
+    /// `portable` is empty if the querier sent no portable plan.
+    fn plan(sql: String, portable: &[u8]) -> Self::Plan;
+
+    /// `None` if the query cannot be run here.
+    fn shape(plan: &Self::Plan) -> Option<Shape>;
+
+    /// The answer of this device, within the grants of `querier`.
+    fn answer(
+        &self,
+        home: &Home<Self::Site>,
+        plan: &Self::Plan,
+        querier: &Member,
+        room: Room,
+    ) -> Result<Partial>;
+
+    /// The encoded release of the whole fleet's partial. A failure is one too.
+    fn release(plan: &Self::Plan, merged: Partial, min_group: u32) -> Vec<u8>;
+
+    /// The text that the owner's record should show.
+    fn sql(plan: &Self::Plan) -> String;
+
+    fn has_opted_out(&self, home: &Home<Self::Site>, querier: &Name) -> bool;
+
+    /// What tells this device's answers from its classmates'.
+    fn identity(home: &Home<Self::Site>) -> DeviceId {
+        home.device
+    }
+
+    /// If an answer to `query` is on record, whether the relay has replied to it.
+    fn was_sent(&self, home: &Home<Self::Site>, query: QueryId) -> Option<bool>;
+
+    /// Stores, in one write, that these answers are about to leave.
+    fn record(&mut self, home: &mut Home<Self::Site>, entries: Vec<Entry>) -> Result<()>;
+
+    /// Notes that the relay has replied to `queries`, which are among those last recorded.
+    fn mark_sent(&mut self, home: &mut Home<Self::Site>, queries: &[QueryId]) -> Result<()>;
+}
+
+/// An answer, for the owner's record.
+pub struct Entry {
+    pub query: QueryId,
+    pub querier: Name,
+    pub sql: String,
+    pub reply: Reply,
+    /// When its query stops collecting.
+    pub deadline: Time,
+}
+
+/// What an answer held.
+#[derive(Clone, Copy)]
+pub enum Reply {
+    Data,
+    Dummy,
+    OptedOut,
+}
+
+/// A visit in progress.
+struct Errand<'a, H: Shell> {
+    home: &'a mut Home<H::Site>,
+    shell: &'a mut H,
+    relay: Client<'a>,
+    connected: Duration,
+    visit: Visit,
+    findings: Findings,
+    /// The exchanges on the board.
+    listed: Vec<ExchangeId>,
+}
+
+/// One visit, by a device that has been `connected` for so long.
+///
+/// An error means that the visit was cut short, or that this device has no standing. What was
+/// learned before it is kept, and the next visit goes on from there.
+pub fn visit<H: Shell>(
+    home: &mut Home<H::Site>,
+    shell: &mut H,
+    transport: &dyn Transport,
+    connected: Duration,
+) -> Result<Visit> {
+    let limits = home.limits;
+    home.committing(|home| {
+        let (relay, findings) = (Client::new(transport, &limits), Findings::within(&limits));
+        let (visit, listed) = Default::default();
+        let mut errand = Errand { home, shell, relay, connected, visit, findings, listed };
+
+        let board = errand.exchanges()?;
+        errand.listed = board.exchanges.iter().map(|notice| notice.id).collect();
+        errand.relay.keep_postings();
+        errand.home.commit()?;
+        errand.queries(errand.relay.all_queries(errand.home.party.id(), board)?)?;
+
+        let Errand { visit, mut findings, .. } = errand;
+        home.warn_of_ending_keys(&mut findings);
+        home.tidy();
+        let Findings { mut problems, notes, .. } = findings;
+        for problem in &mut problems {
+            if let Fact::Protocol(cause) = &**problem
+                && let Some(clocks) = home.root_cause(cause)
+            {
+                *problem = clocks;
+            }
+        }
+        Ok(Visit { problems, notes, ..visit })
+    })
+}
