@@ -2,6 +2,7 @@
 
 mod commands;
 mod context;
+mod gateway;
 mod output;
 mod release;
 mod service;
@@ -62,6 +63,8 @@ enum Command {
     /// Set up a device, visit the relay, and manage the owner's rows
     #[command(subcommand)]
     Device(device::Command),
+    /// Carry a chip's requests from its serial line to the relay
+    Gateway(gateway::Args),
     /// As a querier, keep both keys in order without attention
     #[command(subcommand)]
     Querier(querier::Command),
@@ -122,6 +125,7 @@ fn run(command: Command, context: &Context) -> Result<ExitCode> {
         Command::Class(command) => class::run(command)?,
         Command::Relay(args) => commands::relay::run(*args)?,
         Command::Device(command) => device::run(command, context)?,
+        Command::Gateway(args) => return gateway::run(&args, context),
         Command::Querier(command) => querier::run(command, context)?,
         Command::Status(args) => status::run(&args, context)?,
         Command::Exchange(command) => exchange::run(command, context)?,

@@ -8,6 +8,7 @@ mod enrolment;
 mod exchanges;
 mod files;
 mod homes;
+mod meter;
 mod operations;
 mod queries;
 mod readme;

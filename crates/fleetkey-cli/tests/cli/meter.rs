@@ -1,0 +1,383 @@
+//! The C firmware in QEMU, through the gateway and a real relay. All readings are synthetic.
+//!
+//! `FLEETKEY_METER=$(firmware/meter/build) cargo test --test cli meter -- --ignored --nocapture`
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::process::Stdio;
+
+use fleetkey_query::rusqlite::Connection;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde_json::{Value, json};
+
+use crate::world::{Ran, Running, World};
+
+const EMULATE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../firmware/meter/emulate");
+const PROFILE: &str = "SELECT strftime('%H', time), AVG(wh) FROM readings GROUP BY 1";
+const POWER_CUT: i32 = 75;
+
+/// A fleet whose class `a` signs with Ed25519, and `b` with P-256. Homes that start with `chip` are chips.
+struct Fleet {
+    w: World,
+    image: String,
+    /// Every device's rows, for SQLite to say what the result should be.
+    all_rows: Connection,
+    /// The most flash, static data, stack and heap that any chip has reported.
+    peak: [u64; 4],
+}
+
+impl Fleet {
+    fn new() -> Self {
+        let mut w = World::empty();
+        w.ok("authority init --home ca");
+        w.ok("authority add-querier grid --home ca --out grid --allow readings --min-group 1");
+        w.ok("authority add-class a --home ca --out a.class");
+        w.ok("authority add-class b --algorithm p256 --home ca --out b.class");
+        w.start_relay();
+        w.ok("authority publish --home ca");
+        let all_rows = Connection::open_in_memory().unwrap();
+        all_rows.execute("CREATE TABLE readings (time TEXT, wh INTEGER)", []).unwrap();
+        Self { w, image: std::env::var("FLEETKEY_METER").unwrap(), all_rows, peak: [0; 4] }
+    }
+
+    /// A device with a month of half hours.
+    fn add(&self, home: &str, class: &str) {
+        let mut rng =
+            StdRng::seed_from_u64(home.bytes().fold(0, |seed, byte| seed * 31 + u64::from(byte)));
+        let mut lines = String::new();
+        for half in 0..31 * 48 {
+            let (day, hour, minute) = (half / 48 + 1, half % 48 / 2, half % 2 * 30);
+            let (time, wh) = (
+                format!("2026-01-{day:02} {hour:02}:{minute:02}:00"),
+                rng.random_range(0..900 + hour * 40),
+            );
+            lines += &format!("{time},{wh}\n");
+            self.all_rows.execute("INSERT INTO readings VALUES (?1, ?2)", (time, wh)).unwrap();
+        }
+        if home.starts_with("chip") {
+            fs::create_dir(self.w.path(home)).unwrap();
+            self.w.ok(&format!("class pack --class {class}.class --out {home}/class"));
+            self.w.write(&format!("{home}/readings"), lines);
+        } else {
+            self.w.device(class, home);
+            self.w.write("synthetic.csv", format!("time,wh\n{lines}"));
+            self.w.ok(&format!("device import synthetic.csv --table readings --home {home}"));
+        }
+    }
+
+    fn boot(&mut self, chip: &str, flags: &str, cut_at: u32) -> Ran {
+        let ran =
+            self.w.run(&format!("gateway {flags} -- {EMULATE} {} {chip} {cut_at}", self.image));
+        ran.out.lines().for_each(|line| self.measure(line));
+        ran
+    }
+
+    fn measure(&mut self, line: &str) {
+        for (peak, field) in self
+            .peak
+            .iter_mut()
+            .zip(line.strip_prefix("usage ").unwrap_or("").split_terminator(' '))
+        {
+            *peak = field.split_once('=').unwrap().1.parse::<u64>().unwrap().max(*peak);
+        }
+    }
+
+    /// A visit that finds nothing wrong. Returns what a chip logged.
+    #[track_caller]
+    fn visit(&mut self, home: &str) -> String {
+        if !home.starts_with("chip") {
+            return self.w.ok(&format!("device sync --home {home}"));
+        }
+        let ran = self.boot(home, "", 0);
+        let is_clean =
+            ran.out.lines().all(|line| !line.starts_with("problem") || line.contains("no-key"));
+        assert!(ran.code == 0 && is_clean, "{home}: {ran:?}");
+        ran.out
+    }
+
+    /// Returns the exchange of the querier key.
+    fn agree(&mut self, homes: &[&str]) -> String {
+        let id = self.w.ok("exchange start --home grid").trim().to_owned();
+        let shared = self.w.ok("exchange start --key device --home grid");
+        homes.iter().for_each(|home| drop(self.visit(home)));
+        self.w.ok(&format!("exchange finish {id} --home grid"));
+        self.w.ok(&format!("exchange finish {} --home grid", shared.trim()));
+        id
+    }
+
+    /// What a chip that has the querier's current key logs.
+    fn key_line(&self) -> String {
+        format!("key {}", &self.w.ok("key export --label meter-check --home grid")[..8])
+    }
+
+    fn submit(&self, sql: &str, flags: &str) -> String {
+        self.w.ok(&format!("query submit \"{sql}\" {flags} --home grid")).trim().into()
+    }
+
+    /// Each of `homes` visits once, in turn, so the last merges.
+    #[track_caller]
+    fn ask(&mut self, sql: &str, homes: &[&str]) -> (Value, String) {
+        let id = self.submit(sql, &format!("--size {}", homes.len()));
+        let mut logs = Vec::new();
+        for home in homes {
+            logs.push(self.visit(home));
+        }
+        (self.result(&id), logs.concat())
+    }
+
+    fn result(&self, id: &str) -> Value {
+        let ran = self.w.run(&format!("query result {id} --json --home grid"));
+        serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:?}"))
+    }
+
+    #[track_caller]
+    fn assert_profile(&self, result: &Value, devices: usize) {
+        let mut statement = self.all_rows.prepare(PROFILE).unwrap();
+        let rows = statement
+            .query_map([], |row| Ok(json!([row.get::<_, String>(0)?, row.get::<_, f64>(1)?])));
+        let expected: Vec<_> = rows.unwrap().map(Result::unwrap).collect();
+        assert_eq!(expected.len(), 24);
+        assert_eq!(
+            (&result["status"], &result["devices"]),
+            (&json!("done"), &json!(devices)),
+            "{result}"
+        );
+        assert_eq!(result["rows"], json!(expected));
+    }
+
+    #[track_caller]
+    fn assert_fits(&self, run: &str, most_ram: u64) {
+        let [flash, statics, stack, heap] = self.peak;
+        let ram = statics + stack + heap;
+        println!("{run}: flash {flash}, static {statics}, stack {stack}, heap {heap}, RAM {ram}");
+        assert!(stack > 0 && heap > 0 && flash <= 256 << 10 && ram <= most_ram);
+    }
+
+    /// A server that is no relay, so that a chip has only what is in its flash.
+    fn offline(&self) -> String {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let flag = format!("--relay http://{}", listener.local_addr().unwrap());
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().flatten() {
+                BufReader::new(&stream)
+                    .lines()
+                    .find(|line| line.as_ref().is_ok_and(String::is_empty));
+                let _ = stream.write_all(
+                    b"HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n",
+                );
+            }
+        });
+        flag
+    }
+}
+
+fn count(log: &str, what: &str) -> u32 {
+    let fields = log.split_whitespace().filter_map(|field| field.split_once('='));
+    fields.filter(|(name, _)| *name == what).map(|(_, n)| n.parse::<u32>().unwrap()).sum()
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn chips_alone_agree_both_keys_and_give_sqlites_result() {
+    let mut fleet = Fleet::new();
+    let chips: Vec<_> = (0..10).map(|number| format!("chip{number}")).collect();
+    let chips: Vec<_> = chips.iter().map(String::as_str).collect();
+    chips.iter().zip(["a", "b"].iter().cycle()).for_each(|(chip, class)| fleet.add(chip, class));
+    fleet.agree(&chips[..2]);
+
+    fleet.w.write("notice", "night rate from June");
+    fleet.w.ok("seal notice -o chip9/inbox --home grid");
+    let (result, log) = fleet.ask(PROFILE, &chips);
+    fleet.assert_profile(&result, 10);
+    assert_eq!(log.matches(&fleet.key_line()).count(), 10, "{log}");
+    assert!(log.contains("notice of 20 bytes"), "{log}");
+    // Four answers fill a batch, and so do two merges.
+    assert_eq!((count(&log, "merges"), count(&log, "releases")), (5, 1));
+
+    let submitted =
+        fleet.w.run("query submit 'SELECT MEDIAN(wh) FROM readings' --size 2 --home grid");
+    assert!(
+        submitted.err.contains("beyond the chips") && submitted.err.contains("MEDIAN"),
+        "{submitted:?}"
+    );
+    chips[..2].iter().for_each(|chip| drop(fleet.visit(chip)));
+    let result = fleet.result(submitted.out.trim());
+    assert_eq!(
+        (&result["status"], &result["left_out"]["sql_error"]),
+        (&json!("failed"), &json!(2))
+    );
+    fleet.assert_fits("chips alone", 48 << 10);
+}
+
+#[test]
+#[ignore = "needs QEMU, the firmware and the release: set FLEETKEY_METER and FLEETKEY_RELEASED"]
+fn chips_new_hosts_and_released_hosts_give_sqlites_result_whichever_releases() {
+    let mut fleet = Fleet::new();
+    fleet.w.cast(&std::env::var("FLEETKEY_RELEASED").unwrap(), &["old0", "old1"]);
+    let mut homes = ["chip0", "old0", "new0", "chip1", "old1", "new1"];
+    homes.iter().zip(["a", "b"].iter().cycle()).for_each(|(home, class)| fleet.add(home, class));
+    fleet.w.fails("querier sync --home old0", "unrecognized subcommand");
+    fleet.agree(&["old0", "chip0"]);
+    for _ in 0..3 {
+        homes.rotate_left(1);
+        let (result, log) = fleet.ask(PROFILE, &homes);
+        fleet.assert_profile(&result, 6);
+        assert_eq!(count(&log, "releases") == 1, homes[5].starts_with("chip"), "{log}");
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn a_chip_fits_after_a_thousand_epochs_of_a_hundred_classes() {
+    let mut fleet = Fleet::new();
+    let hosts: Vec<_> = (2..100).map(|class| format!("c{class}")).collect();
+    for class in &hosts {
+        fleet.w.ok(&format!("authority add-class {class} --home ca --out {class}.class"));
+        fleet.w.device(class, class);
+    }
+    fleet.w.ok("authority publish --home ca");
+    let chips = ["chip0", "chip2", "chip3", "chip4", "chip5", "chip1"];
+    chips.iter().for_each(|chip| fleet.add(chip, if *chip == "chip1" { "b" } else { "a" }));
+    let all = hosts.iter().map(String::as_str);
+    let id = fleet.agree(&["chip0", "chip1"].into_iter().chain(all).collect::<Vec<_>>());
+
+    let mut gateway =
+        fleet.w.command(&format!("gateway --prompt -- {EMULATE} {} chip1", fleet.image));
+    let mut gateway =
+        Running(gateway.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    let (mut prompt, log) = (gateway.0.stdin.take().unwrap(), gateway.0.stdout.take().unwrap());
+    let mut lines = BufReader::new(log).lines().map(Result::unwrap);
+    let mut keys = BTreeMap::new();
+    for epoch in 1..=1000 {
+        for line in lines.by_ref() {
+            assert!(!line.starts_with("problem"), "epoch {epoch}: {line}");
+            keys.extend(line.starts_with("key ").then(|| (line.clone(), epoch)));
+            if line.starts_with("usage") {
+                fleet.measure(&line);
+                break;
+            }
+        }
+        if epoch < 1000 {
+            fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+            writeln!(prompt).unwrap();
+        }
+    }
+    drop(prompt);
+    assert!(gateway.0.wait().unwrap().success());
+    assert_eq!((keys.len(), keys[&fleet.key_line()]), (1000, 1000));
+
+    let (result, _) = fleet.ask(PROFILE, &chips);
+    fleet.assert_profile(&result, 6);
+    fleet.assert_fits("1,000 epochs of 100 classes", 48 << 10);
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn a_power_cut_at_any_flash_write_loses_no_key_and_counts_nothing_twice() {
+    let mut fleet = Fleet::new();
+    [("chip0", "a"), ("host", "b")].iter().for_each(|(home, class)| fleet.add(home, class));
+    let id = fleet.agree(&["host", "chip0"]);
+    fleet.w.write("notice", "kept");
+    let offline = fleet.offline();
+
+    for is_new in [false, true] {
+        // Enough visits that the flash has gone round, so that pages are moved and erased.
+        for _ in 0..if is_new { 0 } else { 8 } {
+            fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+            fleet.visit("chip0");
+        }
+        fleet.w.ok("seal notice -o chip0/inbox --force --home grid");
+        let before = fleet.w.read("chip0/flash");
+        let cuts = (1..).take_while(|&cut_at| {
+            match is_new {
+                true => fs::remove_file(fleet.w.path("chip0/flash")).unwrap(),
+                false => fleet.w.write("chip0/flash", &before),
+            }
+            fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+            let query = fleet.submit("SELECT COUNT(*) FROM readings", "");
+            let cut = fleet.boot("chip0", "", cut_at);
+            assert!([0, POWER_CUT].contains(&cut.code), "cut at {cut_at}: {cut:?}");
+            if !is_new {
+                let alone = fleet.boot("chip0", &offline, 0);
+                assert!(alone.out.contains("notice of 4 bytes"), "cut at {cut_at}: {alone:?}");
+            }
+            assert!(fleet.visit("chip0").contains(&fleet.key_line()), "cut at {cut_at}");
+            fleet.w.ok(&format!("query close {query} --home grid"));
+            fleet.visit("host");
+            let result = fleet.result(&query);
+            assert_eq!(
+                (&result["answers"], &result["rows"]),
+                (&json!(1), &json!([[31 * 48]])),
+                "cut at {cut_at}"
+            );
+            cut.code == POWER_CUT
+        });
+        let cuts = cuts.count();
+        println!("power cuts on a {} chip: {cuts}", if is_new { "new" } else { "worn" });
+        assert!(cuts > 20);
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn a_chip_at_its_limits_stays_within_its_part() {
+    let mut fleet = Fleet::new();
+    for class in 0..142 {
+        fleet.w.ok(&format!("authority add-class c{class} --home ca --out c{class}.class"));
+    }
+    let chips = ["chip0", "chip1", "chip2", "chip3"];
+    chips.iter().for_each(|chip| fleet.add(chip, "b"));
+    fleet.add("host", "a");
+    (0..128).for_each(|class| drop(fleet.w.ok(&format!("authority revoke c{class} --home ca"))));
+    fleet.w.ok("authority publish --home ca");
+    let id = fleet.agree(&["chip0", "host"]);
+    fleet.w.ok("device sync --home host");
+    for _ in 0..12 {
+        fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+        fleet.visit("chip3");
+    }
+    (0..36).for_each(|_| drop(fleet.submit("SELECT SUM(wh) FROM readings", "")));
+    assert_eq!(count(&fleet.visit("chip3"), "answers"), 36);
+
+    let long = format!("strftime('{}%H', time)", "x".repeat(60));
+    let widest = (0..20).map(|n| format!("MAX(wh + {n})")).collect::<Vec<_>>().join(", ");
+    for (sql, rows) in [
+        ("SELECT strftime('%H:%M', time), AVG(wh) FROM readings GROUP BY 1".into(), 48),
+        (format!("SELECT {long}, AVG(wh) FROM readings GROUP BY 1"), 24),
+        (format!("SELECT wh % 6, {widest} FROM readings GROUP BY 1"), 6),
+    ] {
+        let (result, log) = fleet.ask(&sql, &chips);
+        assert_eq!(result["rows"].as_array().map(Vec::len), Some(rows), "{result} {log}");
+    }
+    fleet.assert_fits("at its limits", 64 << 10);
+    assert!(fleet.peak[3] <= 45_056, "the heap is past FLEETKEY_MEMORY_MIN");
+
+    fleet.w.run("authority revoke c128 --home ca").err.find("smallest chips stop").unwrap();
+    (129..142).for_each(|class| drop(fleet.w.ok(&format!("authority revoke c{class} --home ca"))));
+    fleet.w.ok("authority publish --home ca");
+    let stopped = fleet.boot("chip3", "", 0);
+    assert!(
+        stopped.out.contains("problem too-large") && stopped.out.contains("problem behind"),
+        "{stopped:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn a_noisy_line_changes_nothing() {
+    let mut fleet = Fleet::new();
+    [("chip0", "a"), ("host", "b")].iter().for_each(|(home, class)| fleet.add(home, class));
+    fleet.agree(&["host", "chip0"]);
+    let query = fleet.submit(PROFILE, "--size 2");
+    fleet.visit("host");
+    // In each direction, one byte in 1,500 is altered, and one in 3,500 is lost.
+    let noise = r#"perl -e '$| = 1; while (sysread STDIN, $b, 1) { $n++; print $n % 1500 ? $b : ~$b if $n % 3500 }'"#;
+    fleet
+        .w
+        .write("noisy", format!("exec {EMULATE} {} chip0 < <({noise}) > >({noise})", fleet.image));
+    assert_eq!(count(&fleet.w.ok("gateway -- bash noisy"), "releases"), 1);
+    fleet.assert_profile(&fleet.result(&query), 2);
+}
