@@ -78,6 +78,7 @@ fn value(bytes: &[u8; 9]) -> Value {
 }
 
 fn seeds() -> [Vec<u8>; 5] {
-    let inputs = [fixture!("replies"), fixture!("sealed.age"), fixture!("synthetic.chip"), &[0; 3], &[1; 9]];
+    let inputs =
+        [fixture!("replies"), fixture!("sealed.age"), fixture!("synthetic.chip"), &[0; 3], &[1; 9]];
     std::array::from_fn(|kind| [&[kind as u8], inputs[kind]].concat())
 }

@@ -9,6 +9,7 @@ use std::hint::black_box;
 use anyhow::{Result, anyhow, ensure};
 use aws_lc_rs::agreement::{self, PrivateKey, UnparsedPublicKey, X25519};
 use aws_lc_rs::signature::{ED25519, ParsedPublicKey};
+use curve25519_dalek::MontgomeryPoint;
 use ed25519_dalek::{Signature, Signer, SigningKey, Verifier, VerifyingKey};
 use fleetkey_core::api::Delivery;
 use fleetkey_core::exchange::{Announcement, Mode};
@@ -97,7 +98,14 @@ impl Inputs {
             querier.verify(message, signature)?;
         }
         let r_i = StaticSecret::from(self.r_i);
-        Ok([r_i.diffie_hellman(&self.z_0.into()).to_bytes(), PublicKey::from(&r_i).to_bytes()])
+        // The faster of dalek's two routes, which is the one that fleetkey takes.
+        let x_i = match MontgomeryPoint(self.z_0).to_edwards(0) {
+            Some(z_0) if cfg!(target_arch = "x86_64") => {
+                z_0.mul_clamped(self.r_i).to_montgomery().0
+            }
+            _ => r_i.diffie_hellman(&self.z_0.into()).to_bytes(),
+        };
+        Ok([x_i, PublicKey::from(&r_i).to_bytes()])
     }
 
     fn aws_lc(&self) -> Result<[[u8; 32]; 2]> {

@@ -23,19 +23,23 @@ impl Agreement for X25519 {
 
     fn send(&self, r_0: &Secret, z_i: &[u8], _: &mut dyn CryptoRng) -> Result<(Secret, Vec<u8>)> {
         let z_i = z_i.try_into().or(Err(Error::WrongSuite { what: "share" }))?;
-        let vectorised = cfg!(all(feature = "host", target_arch = "x86_64"));
-        let x_i = vectorised.then(|| by_edwards(r_0, z_i)).flatten();
-        Ok((nonzero(x_i.unwrap_or_else(|| by_ladder(r_0, z_i)))?, Vec::new()))
+        Ok((agree(r_0, z_i)?, Vec::new()))
     }
 
     fn receive(&self, r_i: &Secret, z_0: &[u8]) -> Result<(Secret, Vec<u8>)> {
         let z_0 = z_0.try_into().or(Err(Error::WrongSuite { what: "header" }))?;
-        Ok((nonzero(by_ladder(r_i, z_0))?, self.public(r_i)))
+        Ok((agree(r_i, z_0)?, self.public(r_i)))
     }
 }
 
 fn base(secret: &Secret) -> [u8; 32] {
     PublicKey::from(&StaticSecret::from(*secret.expose_secret())).to_bytes()
+}
+
+fn agree(secret: &Secret, point: [u8; 32]) -> Result<Secret> {
+    let vectorised = cfg!(all(feature = "host", target_arch = "x86_64"));
+    let shared = vectorised.then(|| by_edwards(secret, point)).flatten();
+    nonzero(shared.unwrap_or_else(|| by_ladder(secret, point)))
 }
 
 fn by_ladder(secret: &Secret, point: [u8; 32]) -> Secret {
@@ -44,8 +48,8 @@ fn by_ladder(secret: &Secret, point: [u8; 32]) -> Secret {
     )
 }
 
-/// The same function through the Edwards form, where dalek has vector code. A leader does this
-/// once for each class. `None` for a point on the twist, which depends on the public point alone.
+/// The same function through the Edwards form, where dalek has vector code. `None` for a point on
+/// the twist, which depends on the public point alone.
 fn by_edwards(secret: &Secret, point: [u8; 32]) -> Option<Secret> {
     let point = MontgomeryPoint(point).to_edwards(0)?;
     Some(Secret::new(point.mul_clamped(*secret.expose_secret()).to_montgomery().to_bytes()))
