@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 use fleetkey_fuzz::{files, halves, pair, sow};
 use fleetkey_query::rusqlite::Connection;
 use fleetkey_query::{Access, Error, MAX_PARTIAL_BYTES, Outcome, Partial, Plan, Release};
+use fleetkey_tally::internal::Screened;
 
 /// The first is the query of the frozen fixture.
 const QUERIES: [&str; 4] = [
@@ -25,9 +26,13 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds), |data: &[u8]| {
     if let Ok(release) = Release::from_bytes(rest) {
         assert_round_trip(&release);
     }
+    let plan = &PLANS[usize::from(*query) % PLANS.len()];
+    // This also takes the measures that a chip releases.
+    if let Ok(release) = plan.read_release(rest) {
+        assert_round_trip(&release);
+    }
     let (a, b) = halves(rest);
     let (Ok(a), Ok(b)) = (Partial::from_bytes(a), Partial::from_bytes(b)) else { return };
-    let plan = &PLANS[usize::from(*query) % PLANS.len()];
     assert_stable(&a);
     release(plan, &a);
 
@@ -80,7 +85,9 @@ fn seeds() -> Vec<Vec<u8>> {
             db.execute_batch(&format!("{table}; INSERT INTO r VALUES {rows}")).unwrap();
             plan.answer(&db, &access, MAX_PARTIAL_BYTES).to_bytes()
         });
-        seeds.extend([pair(&a, &b), a].map(|bytes| [&[number], &bytes[..]].concat()));
+        let measures =
+            Screened::new(fleetkey_tally::Partial::from_bytes(&a).unwrap(), 1).to_bytes();
+        seeds.extend([pair(&a, &b), a, measures].map(|bytes| [&[number], &bytes[..]].concat()));
     }
     seeds
 }

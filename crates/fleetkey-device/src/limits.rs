@@ -44,6 +44,10 @@ impl Limits {
         findings: 256,
     };
 
+    pub(crate) fn is_chip(&self) -> bool {
+        self.reply.is_some()
+    }
+
     /// For `times` as much RAM as [`Self::CHIP`]. Zero counts as one.
     pub const fn chips(times: u8) -> Self {
         let times = if times == 0 { 1 } else { times as usize };

@@ -69,7 +69,7 @@ impl<S: Site> Home<S> {
         self.follow_authority(relay, &board, findings)?;
         sized?;
 
-        let own = self.trust.admit(&self.state.credential, self.role(), self.now())?;
+        let own = self.trust.admit(&self.state.credential, self.role(), self.as_of_now())?;
         if let Some(fault) = self.clock_fault() {
             findings.add(fault);
         } else if policy::ends_soon(own.not_after, self.site.now()) {

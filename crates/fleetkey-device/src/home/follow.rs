@@ -24,9 +24,9 @@ impl<S: Site> Home<S> {
             }
             findings.note(self.check_progress(notice))?;
             if self.has_news(notice) {
-                let exchange = self.exchange(relay, notice.id, self.now());
+                let exchange = self.exchange(relay, notice.id, self.as_of_now());
                 findings.note(exchange.and_then(|exchange| {
-                    self.follow(relay, exchange, notice.epoch, notice.round, self.now())
+                    self.follow(relay, exchange, notice.epoch, notice.round, self.as_of_now())
                 }))?;
             }
         }
@@ -137,7 +137,7 @@ impl<S: Site> Home<S> {
         }
     }
 
-    pub fn now(&self) -> AsOf {
+    pub fn as_of_now(&self) -> AsOf {
         AsOf::Now(self.site.now())
     }
 }

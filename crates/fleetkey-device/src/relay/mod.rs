@@ -104,7 +104,7 @@ impl<'a> Client<'a> {
             Verdict::Stranger | Verdict::Busy => Err(Fact::Unreachable { status }.into()),
             Verdict::Refused => {
                 // A visit keeps its refusals, so all of them must fit beside its other work.
-                let kept = body.len().min(if self.limits.reply.is_some() { 256 } else { 8 << 10 });
+                let kept = body.len().min(if self.limits.is_chip() { 256 } else { 8 << 10 });
                 Err(Fact::Refused { status, body: body[..kept].to_vec() }.into())
             }
         }

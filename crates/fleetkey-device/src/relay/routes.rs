@@ -73,7 +73,7 @@ impl Client<'_> {
     /// The queries of `board` and of the pages after it. One page is all that a chip can hold.
     #[inline(never)]
     pub fn all_queries(&self, party: KeyId, board: Board) -> Result<Vec<QueryNotice>> {
-        let most = if self.limits.reply.is_some() { 0 } else { MORE_PAGES };
+        let most = if self.limits.is_chip() { 0 } else { MORE_PAGES };
         let more = board.relay.map_or(0, |about| about.more_pages).min(most);
         let mut all = board.queries;
         check_notices(all.len(), limits::BOARD_NOTICES)?;

@@ -39,7 +39,7 @@ impl<H: Shell> Errand<'_, H> {
         if let Some(limit) = limits.batch_bytes.filter(|limit| size > *limit) {
             return Err(Protocol::TooLarge { what: "answer size", size, limit }.into());
         }
-        if limits.reply.is_some() {
+        if limits.is_chip() {
             self.relay.forget_posting(id);
         }
         if !outbox.has_room_for(size, &limits) {

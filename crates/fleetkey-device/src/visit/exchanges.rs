@@ -85,7 +85,7 @@ impl<H: Shell> Errand<'_, H> {
             return Ok(false);
         }
 
-        let exchange = self.home.exchange(&self.relay, notice.id, self.home.now())?;
+        let exchange = self.home.exchange(&self.relay, notice.id, self.home.as_of_now())?;
         if share {
             done.shared.push(notice.id);
             self.relay.share(
@@ -166,7 +166,7 @@ impl<H: Shell> Errand<'_, H> {
             exchange,
             notice.epoch,
             notice.round,
-            self.home.now(),
+            self.home.as_of_now(),
         )? {
             Reached::Key(key) if !was_held => self.visit.keys.push(key),
             Reached::Contributed => {

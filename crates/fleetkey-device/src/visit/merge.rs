@@ -35,7 +35,7 @@ impl<H: Shell> Errand<'_, H> {
                 Ok(Some(batch)) => batch,
                 Ok(None) => break,
                 // A relay of version 1 takes no notice of a chip's room.
-                Err(error) if error.is_too_large() && self.home.limits.batch_bytes.is_some() => {
+                Err(error) if error.is_too_large() && self.home.limits.is_chip() => {
                     return self.give_up(job);
                 }
                 Err(error) => return Err(error),
@@ -65,7 +65,7 @@ impl<H: Shell> Errand<'_, H> {
         let (id, lease, last, limits) = (job.query.id(), batch.lease, batch.last, self.home.limits);
         let shape = H::shape(&job.plan);
         // Without a shape a chip can weigh no groups, so it merges counters alone.
-        let is_blind = shape.is_none() && limits.batch_bytes.is_some();
+        let is_blind = shape.is_none() && limits.is_chip();
         let memory = if is_blind { 0 } else { limits.group_bytes };
         let (range, contents) = job.courier.open_parcels(batch.parcels())?;
         // Most of a batch is usually padding. A chip then frees it first, to make room for the groups.

@@ -50,11 +50,11 @@ impl<H: Shell> Errand<'_, H> {
             open.map(|notice| Mark::of(&notice.id.0)).take(limits::HELD_MARKS).collect();
         answered?;
 
-        // A batch needs all the memory that a chip has.
         let mut with_work = outbox.with_work;
         with_work
             .extend(notices.into_iter().filter(|notice| notice.has_work).map(|notice| notice.id));
-        if self.home.limits.batch_bytes.is_some() && !with_work.is_empty() {
+        // A batch needs all the memory that a chip has, in one piece. So what stays is moved down.
+        if self.home.limits.is_chip() && !with_work.is_empty() {
             self.relay.forget_enclosures();
             with_work = with_work.clone();
             self.home.compact()?;
@@ -104,7 +104,7 @@ impl<H: Shell> Errand<'_, H> {
     #[inline(never)]
     fn job(&mut self, id: QueryId) -> Result<Box<Job<H>>> {
         let query = self.home.verify_from_querier(self.relay.posting(id)?, |home, posting| {
-            let query = Query::verify(&home.trust, posting, home.now())?;
+            let query = Query::verify(&home.trust, posting, home.as_of_now())?;
             Ok((query.querier().clone(), query))
         })?;
         if query.id() != id {

@@ -109,7 +109,7 @@ impl Device {
             ));
         }
         if !fresh.is_empty() {
-            stored.records.push(self.home.inner.site.write_record(&fresh)?);
+            stored.records.push(self.home.write_record(&fresh)?);
         }
         let imported = Imported {
             added: fresh.len() as u64,
@@ -122,7 +122,7 @@ impl Device {
             None => tables.push(stored),
         }
         self.home.commit()?;
-        self.home.inner.site.discard_records(dropped);
+        self.home.discard_records(dropped);
         Ok(imported)
     }
 
@@ -149,7 +149,7 @@ impl Device {
             )));
         }
         self.home.commit()?;
-        self.home.inner.site.discard_records(tables.into_iter().flat_map(|table| table.records));
+        self.home.discard_records(tables.into_iter().flat_map(|table| table.records));
         Ok(())
     }
 
@@ -201,7 +201,7 @@ impl Device {
     fn remove_known(&self, stored: &Stored, fresh: &mut Vec<Row>) -> Result<()> {
         let mut known: HashMap<Row, usize> = HashMap::new();
         for record in &stored.records {
-            for row in self.home.inner.site.read_record::<Vec<Row>>(*record)? {
+            for row in self.home.read_record::<Vec<Row>>(*record)? {
                 *known.entry(row).or_default() += 1;
             }
         }

@@ -9,6 +9,7 @@ use fleetkey_core::vault::Vault;
 use fleetkey_core::{DeviceId, Time};
 use fleetkey_device::internal::{self, Findings};
 use fleetkey_device::{Fact, Limits};
+use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
 pub use self::keys::KeyInfo;
@@ -16,6 +17,8 @@ pub(crate) use self::site::Host;
 
 use self::site::{IDENTITY_FILE, STATE_FILE};
 use crate::identity::armor::{self, Blocks};
+use crate::state::RecordId;
+use crate::state::querier::QuerierState;
 use crate::storage::{self, Files, Storage};
 use crate::{Clock, Error, Identity, Keys, Relay, Result, identity};
 
@@ -163,6 +166,27 @@ impl Home {
         let outcome = step(&mut self.inner, &mut found);
         findings.absorb(found);
         Ok(outcome?)
+    }
+
+    /// What a querier keeps of its exchanges and queries.
+    pub(crate) fn book(&self) -> &QuerierState {
+        &self.inner.state.querier
+    }
+
+    pub(crate) fn book_mut(&mut self) -> &mut QuerierState {
+        &mut self.inner.state.querier
+    }
+
+    pub(crate) fn write_record(&mut self, value: &impl Encode<()>) -> Result<RecordId> {
+        self.inner.site.write_record(value)
+    }
+
+    pub(crate) fn read_record<T: for<'b> Decode<'b, ()>>(&self, id: RecordId) -> Result<T> {
+        self.inner.site.read_record(id)
+    }
+
+    pub(crate) fn discard_records(&mut self, ids: impl IntoIterator<Item = RecordId>) {
+        self.inner.site.discard_records(ids);
     }
 
     pub(crate) fn now(&self) -> Time {

@@ -62,12 +62,12 @@ impl Querier {
 
     /// Says that the outcome of [`Self::ask`] has been taken, so that asking again is a new query.
     pub fn acknowledge(&mut self, id: QueryId) -> Result<()> {
-        self.home.inner.state.querier.asked_mut(id)?.later.is_awaited = false;
+        self.home.book_mut().asked_mut(id)?.later.is_awaited = false;
         self.home.commit()
     }
 
     fn awaited(&self, sql: &str, options: QueryOptions) -> Option<QueryId> {
-        let mut all = self.home.inner.state.querier.queries.iter().rev();
+        let mut all = self.home.book().queries.iter().rev();
         let same = all.find(|asked| {
             asked.later.is_awaited
                 && asked.sql == sql
@@ -87,7 +87,7 @@ impl Querier {
         options: QueryOptions,
     ) -> Result<Option<QueryId>> {
         let Some(keys) = keys else {
-            self.home.inner.state.querier.is_gathering = true;
+            self.home.book_mut().is_gathering = true;
             return Ok(None);
         };
         let ([first, last], now) = (self.epochs_issued(&keys), self.home.now());
@@ -100,13 +100,12 @@ impl Querier {
                 true => young_until,
                 false => last.plus(GATHERING.min(options.deadline)),
             };
-        if self.home.inner.state.querier.is_gathering && lacking.map(wait_for).any(|end| now < end)
-        {
+        if self.home.book().is_gathering && lacking.map(wait_for).any(|end| now < end) {
             return Ok(None);
         }
         let mut asked = self.draft_query(survey, &keys, sql, options)?;
         (asked.later.is_awaited, asked.later.widen_until) = (true, Some(young_until));
-        self.home.inner.state.querier.is_gathering = false;
+        self.home.book_mut().is_gathering = false;
         self.enter_and_post(relay, asked).map(Some)
     }
 

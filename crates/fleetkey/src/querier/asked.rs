@@ -28,7 +28,7 @@ impl Querier {
     /// The queries submitted here, oldest first: the last 10,000 or the last 4 MiB of SQL, and
     /// any that are still running.
     pub fn queries(&self) -> Vec<Submitted> {
-        let state = &self.home.inner.state.querier;
+        let state = self.home.book();
         let describe = |asked: &Asked| {
             let latest = asked.later.sequel.and_then(|id| state.latest(id).ok()).unwrap_or(asked);
             Submitted {
@@ -45,13 +45,13 @@ impl Querier {
 
     /// Stores a new query, in the same write as whatever else has changed.
     pub(super) fn enter_query(&mut self, asked: Asked) -> Result<()> {
-        let (now, state) = (asked.at, &mut self.home.inner.state.querier);
+        let (now, state) = (asked.at, self.home.book_mut());
         state.queries.push(asked);
         let forgotten = state.surplus_queries(now);
         self.home.commit()?;
         let records =
             forgotten.into_iter().map(|old| [Some(old.posting), old.result, old.later.account]);
-        self.home.inner.site.discard_records(records.flatten().flatten());
+        self.home.discard_records(records.flatten().flatten());
         Ok(())
     }
 }

@@ -11,14 +11,7 @@ impl Querier {
     pub fn close_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            if this
-                .home
-                .inner
-                .state
-                .querier
-                .led(id)
-                .is_ok_and(|led| this.home.now() >= led.terms.expires)
-            {
+            if this.home.book().led(id).is_ok_and(|led| this.home.now() >= led.terms.expires) {
                 return Ok(());
             }
             this.own_exchange(relay, id)?;
@@ -34,7 +27,7 @@ impl Querier {
     pub fn close_query(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            let asked = this.home.inner.state.querier.latest(id)?;
+            let asked = this.home.book().latest(id)?;
             if asked.is_over(this.home.now())
                 || this.send_closure(relay, Subject::Collection, asked.id)?
             {
@@ -50,14 +43,14 @@ impl Querier {
     /// Ends a query with no result. Its answers are deleted, and it is never submitted again.
     pub fn cancel_query(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
         self.committing(|this| {
-            let asked = this.home.inner.state.querier.latest(id)?;
+            let asked = this.home.book().latest(id)?;
             if asked.result.is_some() {
                 return Err(Error::Invalid(format!(
                     "query {id} has its result, so there is nothing to cancel; `fleetkey query result {id}` prints it"
                 )));
             }
             let (latest, expires) = (asked.id, asked.expires);
-            this.home.inner.state.querier.asked_mut(latest)?.later.cancelled = true;
+            this.home.book_mut().asked_mut(latest)?.later.cancelled = true;
             this.home.commit()?;
             let board = this.home.catch_up(relay, &mut this.findings)?;
             let is_live = this.home.now() < expires;
@@ -70,7 +63,7 @@ impl Querier {
 
     /// Stores the closure of an exchange and sends it. Returns whether the relay took it.
     pub(super) fn end_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<bool> {
-        let closure = match self.home.inner.state.querier.led(id)?.closure.clone() {
+        let closure = match self.home.book().led(id)?.closure.clone() {
             Some(stored) => stored,
             None => {
                 let now = self.home.now();
@@ -86,7 +79,7 @@ impl Querier {
 
     pub(super) fn enter_closure(&mut self, id: ExchangeId, closure: Signed<Closure>, at: Time) {
         self.home.inner.note_closed(id, at);
-        if let Ok(led) = self.home.inner.state.querier.led_mut(id) {
+        if let Ok(led) = self.home.book_mut().led_mut(id) {
             led.closure = Some(closure);
         }
     }

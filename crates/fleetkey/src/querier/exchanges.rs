@@ -98,7 +98,7 @@ impl Querier {
     pub fn finish(&mut self, relay: &Relay, id: ExchangeId) -> Result<Progress> {
         self.committing(|this| {
             let (exchange, status) = this.resume(relay, id)?;
-            let led = this.home.inner.state.querier.led(id)?;
+            let led = this.home.book().led(id)?;
             let lacks_epoch = status.epoch < led.signed.max(this.home.inner.seen_epoch(id)).max(1);
             // A device may have led at the very moment of the request, and not have seen it.
             let unheeded = status.members.iter().any(|class| led.without.contains(class));
@@ -120,7 +120,7 @@ impl Querier {
     /// class out against the relay's will.
     pub fn rekey(&mut self, relay: &Relay, id: ExchangeId, without: &[Name]) -> Result<Progress> {
         self.committing(|this| {
-            let signed = this.home.inner.state.querier.signed_epoch(id);
+            let signed = this.home.book().signed_epoch(id);
             let cut_short = signed > this.home.inner.seen_epoch(id);
             let (exchange, status) = this.resume(relay, id)?;
             let without = this.class_ids(relay, id, without)?;
@@ -146,7 +146,7 @@ impl Querier {
             epoch: self.home.inner.seen_epoch(*id),
             closed: closure.is_some(),
         };
-        self.home.inner.state.querier.exchanges.iter().map(describe).collect()
+        self.home.book().exchanges.iter().map(describe).collect()
     }
 
     /// Announces the draft of an attempt that was cut short or refused, or else a new one.
@@ -157,7 +157,7 @@ impl Querier {
         without: Vec<KeyId>,
     ) -> Result<ExchangeId> {
         let now = self.home.now();
-        let unsent = self.home.inner.state.querier.exchanges.iter().find(|led| {
+        let unsent = self.home.book().exchanges.iter().find(|led| {
             let terms = &led.terms;
             !led.announced
                 && led.is_open(now)
@@ -194,9 +194,9 @@ impl Querier {
     fn announce(&mut self, relay: &Relay, id: ExchangeId) -> Result<()> {
         relay.announce(
             id,
-            &self.home.inner.attach(self.home.inner.state.querier.led(id)?.announcement.clone()),
+            &self.home.inner.attach(self.home.book().led(id)?.announcement.clone()),
         )?;
-        self.home.inner.state.querier.led_mut(id)?.announced = true;
+        self.home.book_mut().led_mut(id)?.announced = true;
         Ok(())
     }
 
@@ -212,7 +212,7 @@ impl Querier {
             Some(status) => status,
             None => self.announce(relay, id).map(|()| ExchangeStatus::default())?,
         };
-        self.home.inner.state.querier.led_mut(id)?.announced = true;
+        self.home.book_mut().led_mut(id)?.announced = true;
         let status = if self.refill(relay, id, status.epoch)? {
             self.home.catch_up(relay, &mut self.findings)?;
             relay.client().exchange_status(id)?
@@ -224,25 +224,19 @@ impl Querier {
 
     /// An exchange in the ledger, if it is still valid.
     pub(super) fn verify_own(&self, id: ExchangeId) -> Result<Exchange> {
-        let announcement =
-            self.home.inner.attach(self.home.inner.state.querier.led(id)?.announcement.clone());
-        Ok(Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.now())?)
+        let announcement = self.home.inner.attach(self.home.book().led(id)?.announcement.clone());
+        Ok(Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.as_of_now())?)
     }
 
     /// One of this querier's exchanges, even if a copy of this home started it.
     pub(super) fn own_exchange(&mut self, relay: &Relay, id: ExchangeId) -> Result<Exchange> {
-        let known = self
-            .home
-            .inner
-            .state
-            .querier
-            .led(id)
-            .map(|led| self.home.inner.attach(led.announcement.clone()));
+        let known =
+            self.home.book().led(id).map(|led| self.home.inner.attach(led.announcement.clone()));
         let adopting = known.is_err();
         let announcement = known
             .or_else(|unknown| unless(404, relay.client().announcement(id))?.ok_or(unknown))?;
         let exchange =
-            Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.now())?;
+            Exchange::verify(&self.home.inner.trust, &announcement, self.home.inner.as_of_now())?;
         if exchange.id() != id {
             return Err(Protocol::Replayed { what: "announcement" }.into());
         }
@@ -275,7 +269,7 @@ impl Querier {
             } else {
                 Round::Idle
             };
-            let now = self.home.inner.now();
+            let now = self.home.inner.as_of_now();
             let followed =
                 self.home.inner.follow(&relay.client(), exchange.clone(), status.epoch, round, now);
             match followed.map_err(Error::from) {
@@ -290,7 +284,7 @@ impl Querier {
                 Err(error) => return Err(error),
             }
         }
-        let signed = self.home.inner.state.querier.signed_epoch(id);
+        let signed = self.home.book().signed_epoch(id);
         if status.epoch < signed {
             let lacks = format!("it acknowledged epoch {signed}, and shows epoch {}", status.epoch);
             return Err(Error::Rollback {

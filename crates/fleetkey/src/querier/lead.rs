@@ -30,8 +30,8 @@ impl Querier {
     ) -> Result<Progress> {
         self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
-        let led = home.inner.state.querier.led(id)?;
-        let members = led.members.map(|record| home.inner.site.read_record(record)).transpose()?;
+        let led = home.book().led(id)?;
+        let members = led.members.map(|record| home.read_record(record)).transpose()?;
         let candidates = with_members(
             &home.inner.trust,
             relay.client().candidates(id)?,
@@ -63,13 +63,12 @@ impl Querier {
         if size > limit {
             return Err(Protocol::TooLarge { what: "broadcast", size, limit }.into());
         }
-        let members = home.inner.site.write_record(&members)?;
-        let record = home.inner.site.write_record(&(broadcast.header.message, broadcast.slots))?;
+        let members = home.write_record(&members)?;
+        let record = home.write_record(&(broadcast.header.message, broadcast.slots))?;
         let made = Made { epoch: number, record, sent: false };
-        let needless =
-            home.inner.state.querier.led_mut(id)?.add(made, members, next.without.clone());
+        let needless = home.book_mut().led_mut(id)?.add(made, members, next.without.clone());
         home.commit()?;
-        home.inner.site.discard_records(needless);
+        home.discard_records(needless);
 
         if !self.send(relay, id, made)? && !next.without.is_empty() {
             return Err(Error::Invalid(format!(
@@ -102,7 +101,7 @@ impl Querier {
             request.issued = request.issued.max(standing.issued.plus(SECOND));
         }
         request.without.clone_from(&without);
-        let led = home.inner.state.querier.led_mut(id)?;
+        let led = home.book_mut().led_mut(id)?;
         (led.without, led.requested) = (without, Some(request.issued));
         home.commit()?;
         relay.request_rekey(id, &home.inner.certify(&request)?)?;
@@ -111,7 +110,7 @@ impl Querier {
 
     /// Sends the broadcasts that a relay at epoch `at_relay` lacks. Returns whether there were any.
     pub(super) fn refill(&mut self, relay: &Relay, id: ExchangeId, at_relay: u32) -> Result<bool> {
-        let broadcasts = &mut self.home.inner.state.querier.led_mut(id)?.broadcasts;
+        let broadcasts = &mut self.home.book_mut().led_mut(id)?.broadcasts;
         broadcasts.iter_mut().for_each(|made| made.sent &= made.epoch <= at_relay);
         let lacking: Vec<_> = broadcasts.iter().copied().filter(|made| !made.sent).collect();
         // The newest goes first, so that no device takes an older one for current meanwhile. That
@@ -128,13 +127,13 @@ impl Querier {
         let (home, latest) = (&self.home, self.home.inner.state.memory.latest(&id));
         latest.is_some_and(|seen| {
             seen.name.epoch == number && home.inner.ring().check_fit(seen).is_ok()
-        }) && home.inner.state.querier.led(id).is_ok_and(|led| {
+        }) && home.book().led(id).is_ok_and(|led| {
             led.without == without && led.broadcasts.iter().any(|made| made.epoch == number)
         })
     }
 
     fn check_may_rekey(&self, exchange: &Exchange) -> Result<()> {
-        match self.home.inner.state.querier.led(exchange.id())?.closure {
+        match self.home.book().led(exchange.id())?.closure {
             Some(_) => Err(Error::Closed { kind: exchange.terms().kind }),
             None => Ok(()),
         }
@@ -143,17 +142,16 @@ impl Querier {
     /// Uploads a broadcast, and returns whether it stands. If a copy of this home got there first,
     /// it is thrown away: sent later to a restored relay, it would fork the fleet.
     fn send(&mut self, relay: &Relay, id: ExchangeId, made: Made) -> Result<bool> {
-        let (header, slots): (Signed<Header>, Vec<Slot>) =
-            self.home.inner.site.read_record(made.record)?;
+        let (header, slots): (Signed<Header>, Vec<Slot>) = self.home.read_record(made.record)?;
         let broadcast = Broadcast { header: self.home.inner.attach(header), slots };
         let stands = relay.client().broadcast(id, made.epoch, &broadcast)?;
-        let broadcasts = &mut self.home.inner.state.querier.led_mut(id)?.broadcasts;
+        let broadcasts = &mut self.home.book_mut().led_mut(id)?.broadcasts;
         if stands {
             broadcasts.iter_mut().for_each(|other| other.sent |= other.epoch == made.epoch);
         } else {
             broadcasts.retain(|other| other.epoch != made.epoch);
             self.home.commit()?;
-            self.home.inner.site.discard_records([made.record]);
+            self.home.discard_records([made.record]);
             self.findings.add(Error::Invalid(format!(
                 "the relay already had another header for epoch {}, from a copy of this home; that one stands",
                 made.epoch

@@ -55,7 +55,7 @@ impl Querier {
 
     /// The same query, if a submission of it was cut short and it can still run.
     fn unsent(&self, sql: &str, options: QueryOptions) -> Result<Option<QueryId>> {
-        let all = self.home.inner.state.querier.queries.iter();
+        let all = self.home.book().queries.iter();
         for asked in all.filter(|asked| !asked.sent && !asked.is_settled() && asked.sql == sql) {
             let query = self.query(asked.id)?;
             if QueryOptions::of(&query, asked) == options.in_seconds()
@@ -100,11 +100,11 @@ impl Querier {
         let reach = Reach::new(survey, keys, at);
         reach.warnings().for_each(|warning| self.findings.add(warning));
         let later = Later {
-            account: Some(home.inner.site.write_record(&reach)?),
+            account: Some(home.write_record(&reach)?),
             under: Some(([keys.querier_key.exchange, keys.device_key.exchange], deadline)),
             ..Later::default()
         };
-        let posting = home.inner.site.write_record(&posting.message)?;
+        let posting = home.write_record(&posting.message)?;
         Ok(Asked { id, sql: sql.into(), at, posting, sent: false, result: None, expires, later })
     }
 
@@ -115,10 +115,9 @@ impl Querier {
     }
 
     pub(super) fn post(&mut self, relay: &Relay, id: QueryId) -> Result<()> {
-        let posting =
-            self.home.inner.site.read_record(self.home.inner.state.querier.asked(id)?.posting)?;
+        let posting = self.home.read_record(self.home.book().asked(id)?.posting)?;
         relay.post_query(id, &self.home.inner.attach(posting))?;
-        let asked = self.home.inner.state.querier.asked_mut(id)?;
+        let asked = self.home.book_mut().asked_mut(id)?;
         asked.sent = true;
         // A relay of version 1 tells no time, and takes a query whose deadline it thinks is past.
         let deadline = asked.later.under.map(|(_, deadline)| deadline);
@@ -127,7 +126,7 @@ impl Querier {
         {
             let status = relay.query_status(id)?;
             if !status.collecting && !status.done && status.answers == 0 {
-                self.home.inner.state.querier.asked_mut(id)?.later.cancelled = true;
+                self.home.book_mut().asked_mut(id)?.later.cancelled = true;
                 return Err(Error::Invalid(format!(
                     "the query's deadline, {deadline}, has passed by the relay's clock; give a later one, or set whichever clock is wrong"
                 )));
@@ -138,7 +137,7 @@ impl Querier {
 
     pub(super) fn query(&self, id: QueryId) -> Result<Query> {
         let posting: Signed<Posting> =
-            self.home.inner.site.read_record(self.home.inner.state.querier.asked(id)?.posting)?;
+            self.home.read_record(self.home.book().asked(id)?.posting)?;
         Ok(Query::verify(&self.home.inner.trust, &self.home.inner.attach(posting), AsOf::Archive)?)
     }
 }

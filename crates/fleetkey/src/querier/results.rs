@@ -71,12 +71,12 @@ impl Querier {
 
     /// How much of the fleet the result of a query covers; `None` until the result has been fetched.
     pub fn coverage(&self, id: QueryId) -> Result<Option<Coverage>> {
-        let asked = self.home.inner.state.querier.latest(id)?;
+        let asked = self.home.book().latest(id)?;
         let stored = |_| {
             asked
                 .later
                 .account
-                .map_or(Ok(Coverage::default()), |record| self.home.inner.site.read_record(record))
+                .map_or(Ok(Coverage::default()), |record| self.home.read_record(record))
         };
         asked.result.map(stored).transpose()
     }
@@ -90,7 +90,7 @@ impl Querier {
         if let Some(release) = self.stored_result(id)? {
             return Ok(QueryState::Done(release));
         }
-        let state = &self.home.inner.state.querier;
+        let state = self.home.book();
         let asked = state.latest(id)?;
         let (is_tended, is_over) = (state.is_tended, asked.is_over(self.home.now()));
         let query = self.query(asked.id)?;
@@ -140,10 +140,10 @@ impl Querier {
         let failed = |reason: String| Ok(Fate::Failed(Release::failed(&reason, answers)));
         if let Some(closure) = status.as_ref().and_then(|status| status.closure.as_ref()) {
             query.verify_closure(closure)?;
-            self.home.inner.state.querier.asked_mut(id)?.later.cancelled = true;
+            self.home.book_mut().asked_mut(id)?.later.cancelled = true;
             return Ok(Fate::Failed(cancelled()));
         }
-        let is_sent = self.home.inner.state.querier.asked(id)?.sent;
+        let is_sent = self.home.book().asked(id)?.sent;
         let is_swept = now >= expires.plus(self.home.inner.retention().unwrap_or_default());
         match (status, self.unfit_key(query)) {
             (Some(status), _) if status.done => {
@@ -182,11 +182,11 @@ impl Querier {
     }
 
     fn stored_result(&self, id: QueryId) -> Result<Option<Release>> {
-        let asked = self.home.inner.state.querier.latest(id)?;
+        let asked = self.home.book().latest(id)?;
         match asked.result {
-            Some(record) => Ok(Some(Release::from_bytes(
-                &self.home.inner.site.read_record::<ByteVec>(record)?,
-            )?)),
+            Some(record) => {
+                Ok(Some(Release::from_bytes(&self.home.read_record::<ByteVec>(record)?)?))
+            }
             None => Ok(asked.later.cancelled.then(cancelled)),
         }
     }
@@ -214,35 +214,33 @@ impl Querier {
             }
             opened => opened?,
         };
-        let sql = &self.home.inner.state.querier.asked(query.id())?.sql;
+        let sql = &self.home.book().asked(query.id())?.sql;
         let release = Plan::parse_unrehearsed(sql)?.read_release(&bytes)?;
         let bytes = release.to_bytes();
         let coverage = self.account_for(roll, query, release.answers)?;
-        let (result, account) = (
-            self.home.inner.site.write_record(&ByteVec::from(bytes))?,
-            self.home.inner.site.write_record(&coverage)?,
-        );
+        let (result, account) =
+            (self.home.write_record(&ByteVec::from(bytes))?, self.home.write_record(&coverage)?);
 
-        let asked = self.home.inner.state.querier.asked_mut(query.id())?;
+        let asked = self.home.book_mut().asked_mut(query.id())?;
         (asked.result, asked.later.answers, asked.later.under) =
             (Some(result), Some(release.answers), None);
         let reach = asked.later.account.replace(account);
         self.home.commit()?;
-        self.home.inner.site.discard_records(reach);
+        self.home.discard_records(reach);
         Ok(Fate::Released(release))
     }
 
     fn account_for(&self, roll: &Roll, query: &Query, answers: u64) -> Result<Coverage> {
         let (home, posting) = (&self.home, query.posting());
-        let asked = home.inner.state.querier.asked(query.id())?;
+        let asked = home.book().asked(query.id())?;
         let reach: Option<Reach> =
-            asked.later.account.map(|record| home.inner.site.read_record(record)).transpose()?;
+            asked.later.account.map(|record| home.read_record(record)).transpose()?;
         let is_full = posting.bounds.count.is_some_and(|count| answers >= count);
         let collected_until = posting.bounds.deadline.min(home.now());
         let mut coverage =
             reach.unwrap_or_default().settle(roll, asked.at..collected_until, is_full);
 
-        coverage.earlier_answers = home.inner.state.querier.answers_before(asked.id);
+        coverage.earlier_answers = home.book().answers_before(asked.id);
         coverage.has_fewer_answers = !is_full
             && coverage
                 .earlier_answers

@@ -24,15 +24,14 @@ impl Querier {
         shelves: &[Shelf; 2],
         report: &mut Synced,
     ) -> Result<()> {
-        let unsettled =
-            self.home.inner.state.querier.queries.iter().filter(|asked| !asked.is_settled());
+        let unsettled = self.home.book().queries.iter().filter(|asked| !asked.is_settled());
         for id in unsettled.map(|asked| asked.id).collect::<Vec<_>>() {
             let action = self.tend_query(relay, survey, shelves, id);
             let action = report.note(action)?;
             report.actions.extend(action.flatten());
         }
         // Devices would go on fetching, or even answering, what nobody waits for.
-        let unwanted = self.home.inner.state.querier.queries.iter().filter(|asked| {
+        let unwanted = self.home.book().queries.iter().filter(|asked| {
             (asked.later.cancelled || asked.later.sequel.is_some())
                 && survey.board.relay.is_some()
                 && survey.board.queries.iter().any(|notice| notice.id == asked.id)
@@ -50,7 +49,7 @@ impl Querier {
         shelves: &[Shelf; 2],
         id: QueryId,
     ) -> Result<Option<Action>> {
-        let (asked, now) = (self.home.inner.state.querier.asked(id)?.clone(), self.home.now());
+        let (asked, now) = (self.home.book().asked(id)?.clone(), self.home.now());
         // Its submitter was told that it failed, and may have asked another since.
         let is_stillborn = !asked.sent && !asked.later.is_awaited && !self.is_sequel(id);
         let query = match self.query(id) {
@@ -70,7 +69,7 @@ impl Querier {
             else {
                 return Ok(None);
             };
-            let reach: Reach = self.home.inner.site.read_record(record)?;
+            let reach: Reach = self.home.read_record(record)?;
             let is_wider =
                 keys.covers.len() > reach.covers.len() && keys.covers.is_superset(&reach.covers);
             return if is_wider { self.resubmit(relay, survey, &keys, &query) } else { Ok(None) };
@@ -82,7 +81,7 @@ impl Querier {
                 self.resubmit(relay, survey, &keys, &query)
             }
             (Fate::Interrupted(..), None) if may_repeat => {
-                self.home.inner.state.querier.asked_mut(id)?.later.is_owed = true;
+                self.home.book_mut().asked_mut(id)?.later.is_owed = true;
                 Ok(None)
             }
             (Fate::Interrupted(..) | Fate::Failed(_), _) => self.give_up(id),
@@ -97,23 +96,23 @@ impl Querier {
         keys: &Chosen,
         query: &Query,
     ) -> Result<Option<Action>> {
-        let old = self.home.inner.state.querier.asked(query.id())?.clone();
+        let old = self.home.book().asked(query.id())?.clone();
         if let Err(refused) = Plan::parse(&old.sql)?.check(&access(&self.home.inner.state.own)) {
             return self.give_up(old.id).and(Err(refused.into()));
         }
         let mut sequel = self.draft_query(survey, keys, &old.sql, QueryOptions::of(query, &old))?;
         (sequel.later.widen_until, sequel.later.repeats) =
             (old.later.widen_until, old.later.repeats + 1);
-        self.home.inner.state.querier.asked_mut(old.id)?.later.sequel = Some(sequel.id);
+        self.home.book_mut().asked_mut(old.id)?.later.sequel = Some(sequel.id);
         self.enter_and_post(relay, sequel).map(|_| Some(Action::Resubmitted(old.id)))
     }
 
     fn give_up(&mut self, id: QueryId) -> Result<Option<Action>> {
-        self.home.inner.state.querier.asked_mut(id)?.later.is_given_up = true;
+        self.home.book_mut().asked_mut(id)?.later.is_given_up = true;
         Ok(None)
     }
 
     fn is_sequel(&self, id: QueryId) -> bool {
-        self.home.inner.state.querier.queries.iter().any(|asked| asked.later.sequel == Some(id))
+        self.home.book().queries.iter().any(|asked| asked.later.sequel == Some(id))
     }
 }

@@ -84,8 +84,8 @@ impl Querier {
             classes.sort_by(|a, b| a.name.cmp(&b.name));
 
             let terms = exchange.terms();
-            let is_over = now >= terms.expires
-                || this.home.inner.state.querier.led(id).is_ok_and(|led| !led.is_open(now));
+            let is_over =
+                now >= terms.expires || this.home.book().led(id).is_ok_and(|led| !led.is_open(now));
             Ok(Status {
                 kind: terms.kind,
                 mode: terms.mode,

@@ -56,7 +56,7 @@ impl Querier {
             let announcer =
                 self.home.inner.ring().known(&notice.id).and_then(|known| known.announcer);
             if announcer == Some(self.home.inner.party.id())
-                && self.home.inner.state.querier.led(notice.id).is_err()
+                && self.home.book().led(notice.id).is_err()
             {
                 let adopted = self.own_exchange(relay, notice.id);
                 self.findings.note(adopted)?;
@@ -71,7 +71,7 @@ impl Querier {
         let mut shelf = Shelf { kind, sources: Vec::new(), lack: Error::NoKey { kind } };
         self.shelve_preshared(survey, &mut shelf);
         let now = self.home.now();
-        let own = self.home.inner.state.querier.exchanges.iter();
+        let own = self.home.book().exchanges.iter();
         let (open, over): (Vec<_>, Vec<_>) = own
             .filter(|led| led.announced && led.terms.kind == kind)
             .partition(|led| led.is_open(now));
@@ -90,7 +90,7 @@ impl Querier {
         let has_taken_over =
             policy::choose(&shelf.sources, now).is_some_and(|chosen| chosen.id.is_some());
         if has_taken_over && shelf.sources.first().is_some_and(|first| first.id.is_none()) {
-            self.home.inner.state.querier.outgrown.push(kind);
+            self.home.book_mut().outgrown.push(kind);
             shelf.sources.remove(0);
         }
         Ok(shelf)
@@ -110,7 +110,7 @@ impl Querier {
         {
             return Ok(());
         }
-        let (memory, own) = (&self.home.inner.state.memory, &self.home.inner.state.querier);
+        let (memory, own) = (&self.home.inner.state.memory, self.home.book());
         let theirs = survey.board.exchanges.iter().filter(|notice| {
             memory.latest(&notice.id).is_some_and(|seen| seen.querier.is_none())
                 && notice.closed.is_none()
@@ -118,7 +118,8 @@ impl Querier {
         });
         let newest: Vec<_> = theirs.rev().take(MAX_SOURCES).map(|notice| notice.id).collect();
         for id in newest.into_iter().rev() {
-            let exchange = self.home.inner.exchange(&relay.client(), id, self.home.inner.now());
+            let exchange =
+                self.home.inner.exchange(&relay.client(), id, self.home.inner.as_of_now());
             if let Some(exchange) = self.findings.note(exchange)? {
                 self.shelve(relay, survey, &exchange, shelf)?;
             }
@@ -133,7 +134,7 @@ impl Querier {
         survey: &Survey,
         shelf: &mut Shelf,
     ) -> Result<()> {
-        let (trust, now) = (&self.home.inner.trust, self.home.inner.now());
+        let (trust, now) = (&self.home.inner.trust, self.home.inner.as_of_now());
         for source in shelf.sources.iter_mut().filter(|_| shelf.kind == Kind::Querier) {
             let is_wanted =
                 |class: &KeyId| !source.covers.contains(class) && !source.without.contains(class);
@@ -161,7 +162,7 @@ impl Querier {
         let owner = (shelf.kind == Kind::Querier).then(|| home.inner.party.id());
         let name = preshared::name(&home.inner.trust.fleet().id(), owner);
         let Ok(Some(seen)) = memory.find(&name) else { return };
-        let (own, now) = (&home.inner.state.querier, home.now());
+        let (own, now) = (home.book(), home.now());
         let has_served = |led: &Led| {
             led.terms.kind == shelf.kind && !led.is_open(now) && home.inner.seen_epoch(led.id) > 0
         };
@@ -222,12 +223,12 @@ impl Querier {
             };
         let request = status.rekey.as_ref().and_then(|signed| exchange.verify_rekey(signed).ok());
         // A request that a restored home does not remember making is still its latest word.
-        if let (Some(request), Ok(led)) = (&request, self.home.inner.state.querier.led_mut(id))
+        if let (Some(request), Ok(led)) = (&request, self.home.book_mut().led_mut(id))
             && led.requested.is_some_and(|own| own < request.issued)
         {
             (led.requested, led.without) = (Some(request.issued), request.without.clone());
         }
-        let led = self.home.inner.state.querier.led(id).ok();
+        let led = self.home.book().led(id).ok();
         let without =
             led.map(|led| &led.without).or(request.as_ref().map(|request| &request.without));
         let without: BTreeSet<_> = without.into_iter().flatten().copied().collect();
@@ -250,7 +251,7 @@ impl Querier {
             reaches: &covers - &without,
             covers,
             without,
-            in_use_until: self.home.inner.state.querier.last_deadline_under(id),
+            in_use_until: self.home.book().last_deadline_under(id),
         });
         match key {
             // That an old key is unfit says more than that a new one is not there yet.

@@ -78,13 +78,13 @@ impl Querier {
     pub(super) fn tend(&mut self, relay: &Relay, mut board: Board, until: Time) -> Result<Tended> {
         // A key made by a wrong clock would end at the wrong time, or leave valid classes out.
         self.home.inner.clock_fault().map_or(Ok(()), Err)?;
-        self.home.inner.state.querier.is_tended = true;
+        self.home.book_mut().is_tended = true;
         let mut report = Synced::default();
         if self.mend(relay, &board, &mut report)? {
             board = self.home.catch_up(relay, &mut self.findings)?;
         }
         let mut survey = self.survey(relay, board)?;
-        let until = until.max(self.home.inner.state.querier.keys_owed_until(self.home.now()));
+        let until = until.max(self.home.book().keys_owed_until(self.home.now()));
         let own = self.tend_keys(relay, &mut survey, Kind::Querier, until, &mut report)?;
         let shared = self.tend_keys(relay, &mut survey, Kind::Device, until, &mut report)?;
         let shelves = [own, shared];
@@ -126,14 +126,16 @@ impl Querier {
                 .known(&notice.id)
                 .is_none_or(|known| known.announcer.is_none())
             {
-                let exchange =
-                    self.home.inner.exchange(&relay.client(), notice.id, self.home.inner.now());
+                let exchange = self.home.inner.exchange(
+                    &relay.client(),
+                    notice.id,
+                    self.home.inner.as_of_now(),
+                );
                 self.findings.note(exchange)?;
             }
         }
         let now = self.home.now();
-        let live =
-            self.home.inner.state.querier.exchanges.iter().filter(|led| now < led.terms.expires);
+        let live = self.home.book().exchanges.iter().filter(|led| now < led.terms.expires);
         let mut changed = false;
         for id in live.map(|led| led.id).collect::<Vec<_>>() {
             let mended = self.mend_one(relay, board, id, &mut report.actions);
@@ -149,10 +151,8 @@ impl Querier {
         id: ExchangeId,
         actions: &mut Vec<Action>,
     ) -> Result<bool> {
-        let (led, notice) = (
-            self.home.inner.state.querier.led(id)?,
-            board.exchanges.iter().find(|one| one.id == id),
-        );
+        let (led, notice) =
+            (self.home.book().led(id)?, board.exchanges.iter().find(|one| one.id == id));
         if let Some(closure) = &led.closure {
             let is_unheard =
                 board.relay.is_some() && notice.is_some_and(|one| one.closed.is_none());
@@ -227,7 +227,7 @@ impl Querier {
             }
             Step::Rekey(id) => {
                 let (exchange, without) =
-                    (self.verify_own(id)?, self.home.inner.state.querier.led(id)?.without.clone());
+                    (self.verify_own(id)?, self.home.book().led(id)?.without.clone());
                 let made = match kind {
                     Kind::Querier => self.lead(relay, &exchange, without)?,
                     Kind::Device => self.ask_for_epoch(
@@ -245,8 +245,7 @@ impl Querier {
 
     /// Starts an exchange on the terms of the last one for the same kind of key.
     fn renew(&mut self, relay: &Relay, kind: Kind, valid_for: Duration) -> Result<ExchangeId> {
-        let last =
-            self.home.inner.state.querier.exchanges.iter().rfind(|led| led.terms.kind == kind);
+        let last = self.home.book().exchanges.iter().rfind(|led| led.terms.kind == kind);
         let (mode, leader, without) = last
             .map(|led| (led.terms.mode, led.terms.leader, led.without.clone()))
             .unwrap_or_default();
