@@ -1,4 +1,4 @@
-use std::ffi::CStr;
+use std::ffi::{CStr, c_int, c_void};
 use std::path::Path;
 use std::{env, fs, ptr, slice};
 
@@ -219,6 +219,19 @@ fn a_reply_need_not_announce_its_size_but_must_not_be_cut_or_endless() {
         assert_eq!((board.sync().0, board.export()), (status, Ok(fleet.secret())));
         assert!(!board.unread.is_empty() || status != FleetkeyTooLarge, "it read to the end");
     }
+
+    extern "C" fn overstates(
+        _: *mut c_void,
+        _: *mut u8,
+        capacity: usize,
+        size: *mut usize,
+    ) -> c_int {
+        unsafe { size.write(capacity + 1) };
+        0
+    }
+    board.network = fleet.network(|_| 0);
+    let device = Device { receive: Some(overstates), ..board.device() };
+    assert_eq!(unsafe { fleetkey_sync(&device, ptr::null_mut()) }, FleetkeyUnreachable);
 }
 
 #[test]
