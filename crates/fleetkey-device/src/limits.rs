@@ -20,6 +20,8 @@ pub struct Limits {
     pub(crate) revocation_bytes: usize,
     /// Headers remembered, and so keys held. `None` keeps all that the policy does.
     pub(crate) headers: Option<usize>,
+    /// Answers that a chip remembers. One that is forgotten is sent again, and counts once.
+    pub(crate) answers: usize,
     /// Classes in an epoch that this device leads.
     pub(crate) led_classes: Option<usize>,
     /// Problems that a visit reports, and notes.
@@ -40,6 +42,7 @@ impl Limits {
         exchanges: limits::BOARD_NOTICES,
         revocation_bytes: usize::MAX,
         headers: None,
+        answers: usize::MAX,
         led_classes: None,
         findings: 256,
     };
@@ -62,6 +65,8 @@ impl Limits {
             exchanges: times * 12,
             revocation_bytes: times * (limits::CHIP_REVOCATIONS * 17 + 256),
             headers: Some(times * 12),
+            // More than the 40 queries that a relay lists within the room of a reply.
+            answers: times * 48,
             led_classes: Some(times * 16),
             findings: 4,
         }

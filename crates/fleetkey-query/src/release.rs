@@ -52,7 +52,7 @@ pub struct LeftOut {
     pub missing_column: u64,
     /// The query needed too many steps, or too much time or memory.
     pub over_budget: u64,
-    /// The query failed on their data.
+    /// The query failed on their data, or they are chips and it is beyond them.
     pub sql_error: u64,
 }
 

@@ -150,6 +150,15 @@ fn a_power_cut_at_any_point_of_any_flash_operation_loses_no_key_and_counts_nothi
 }
 
 #[test]
+fn a_visit_with_no_news_wears_no_flash() {
+    let mut fleet = Fleet::new();
+    let mut board = fleet.board();
+    fleet.agree(&mut board);
+    board.operations = 0;
+    assert_eq!((board.sync().0, board.operations), (FleetkeyOk, 0));
+}
+
+#[test]
 fn a_secure_element_stands_in_for_the_secrets() {
     let mut fleet = Fleet::new();
     let mut board = fleet.board();

@@ -31,7 +31,15 @@ struct Fleet {
 
 impl Fleet {
     fn new() -> Self {
+        Self::with_released(&[])
+    }
+
+    /// The released build plays `old`: homes, or `relay`.
+    fn with_released(old: &[&str]) -> Self {
         let mut w = World::empty();
+        if !old.is_empty() {
+            w.cast(&std::env::var("FLEETKEY_RELEASED").unwrap(), old);
+        }
         w.ok("authority init --home ca");
         w.ok("authority add-querier grid --home ca --out grid --allow readings --min-group 1");
         w.ok("authority add-class a --home ca --out a.class");
@@ -215,8 +223,7 @@ fn chips_alone_agree_both_keys_and_give_sqlites_result() {
 #[test]
 #[ignore = "needs QEMU, the firmware and the release: set FLEETKEY_METER and FLEETKEY_RELEASED"]
 fn chips_new_hosts_and_released_hosts_give_sqlites_result_whichever_releases() {
-    let mut fleet = Fleet::new();
-    fleet.w.cast(&std::env::var("FLEETKEY_RELEASED").unwrap(), &["old0", "old1"]);
+    let mut fleet = Fleet::with_released(&["old0", "old1"]);
     let mut homes = ["chip0", "old0", "new0", "chip1", "old1", "new1"];
     homes.iter().zip(["a", "b"].iter().cycle()).for_each(|(home, class)| fleet.add(home, class));
     fleet.w.fails("querier sync --home old0", "unrecognized subcommand");
@@ -226,6 +233,21 @@ fn chips_new_hosts_and_released_hosts_give_sqlites_result_whichever_releases() {
         let (result, log) = fleet.ask(PROFILE, &homes);
         fleet.assert_profile(&result, 6);
         assert_eq!(count(&log, "releases") == 1, homes[5].starts_with("chip"), "{log}");
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU, the firmware and the release: set FLEETKEY_METER and FLEETKEY_RELEASED"]
+fn chips_work_behind_a_released_relay_and_are_counted_for_a_released_querier() {
+    for old in ["relay", "grid"] {
+        let mut fleet = Fleet::with_released(&[old]);
+        [("chip0", "a"), ("chip1", "b")].iter().for_each(|(chip, class)| fleet.add(chip, class));
+        fleet.agree(&["chip0", "chip1"]);
+        let (result, _) = fleet.ask(PROFILE, &["chip0", "chip1"]);
+        match old {
+            "relay" => fleet.assert_profile(&result, 2),
+            _ => assert_eq!(result["left_out"]["sql_error"], 2, "{result}"),
+        }
     }
 }
 

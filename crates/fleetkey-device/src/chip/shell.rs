@@ -14,9 +14,6 @@ use crate::Result;
 use crate::home::{Home, Site as _};
 use crate::visit::{Entry, Shell};
 
-/// A chip remembers this many answers. One that is forgotten is sent again, and counts once.
-const MAX_LINES: usize = 48;
-
 /// The owner's tables. A failure is an [`Fact::Rows`](crate::Fact::Rows).
 pub trait Rows {
     /// The columns of `table`, or `None` if there is no such table. Ignore ASCII case in its name.
@@ -94,7 +91,7 @@ impl<'a> Shell for Portable<'a> {
         let lines = &home.state.device.lines;
         let line = lines.iter().find(|line| line.query == Line::name(query));
         // A full ledger may have lost it, so a taken tag would be no sign of a copy.
-        line.map(|line| line.sent).or((lines.len() >= MAX_LINES).then_some(false))
+        line.map(|line| line.sent).or((lines.len() >= home.limits.answers).then_some(false))
     }
 
     fn record(&mut self, home: &mut Home<Chip<'a>>, entries: Vec<Entry>) -> Result<()> {
@@ -104,7 +101,7 @@ impl<'a> Shell for Portable<'a> {
         for Entry { query, deadline, .. } in entries {
             let query = Line::name(query);
             lines.retain(|line| line.query != query);
-            if lines.len() >= MAX_LINES {
+            if lines.len() >= home.limits.answers {
                 let is_over =
                     |line: &Line| !open.iter().any(|mark: &Mark| mark.starts(&line.query));
                 lines.remove(lines.iter().position(is_over).unwrap_or(0));
