@@ -100,6 +100,19 @@ fn every_bit_of_every_signed_message_counts() {
 }
 
 #[test]
+fn an_envelope_has_one_spelling() {
+    for (name, bytes, check) in messages(Algorithm::Ed25519) {
+        // The signature covers neither the length of the protected header nor its own.
+        let (head, signature) = (bytes.len() - 66, &bytes[bytes.len() - 64..]);
+        let longer_header = [&bytes[..2], &[0x58, 3], &bytes[3..]].concat();
+        let longer_signature = [&bytes[..head], &[0x59, 0, 64], signature].concat();
+        for respelled in [longer_header, longer_signature] {
+            assert_eq!(check(&respelled).map_err(|error| error.code()), Err("malformed"), "{name}");
+        }
+    }
+}
+
+#[test]
 fn every_bit_under_a_p256_signature_counts() {
     let (_, bytes, check) = messages(Algorithm::P256).swap_remove(0);
     assert_eq!(check(&bytes), Ok(()));
