@@ -287,3 +287,34 @@ impl<T> Read for Certified<T> {
         Self { credential, message }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Closure, QueryId, Secret, SoftKey, Subject, Time};
+
+    struct Raw<'a>(&'a [&'a [u8]]);
+
+    impl Write for Raw<'_> {
+        fn write(&self, w: &mut Writer) {
+            w.raw(&self.0.concat());
+        }
+    }
+
+    #[test]
+    fn not_even_its_signer_can_respell_a_message_or_add_a_field() {
+        let (secret, fleet) = (Secret::new([1; 32]), FleetId::default());
+        let holder = SoftKey::new(Algorithm::Ed25519, &secret, secret.clone()).unwrap();
+        let check = |parts: &[&[u8]]| {
+            let key = holder.public_key();
+            let bytes = Form::of::<Closure>().sign(&Raw(parts), &fleet, key, &holder).unwrap();
+            Signed::<Closure>::from_bytes(bytes).verify(&fleet, key).err().map(|error| error.code())
+        };
+        let genuine = cbor::to_vec(&Closure::new(Subject::Query(QueryId::default()), Time(0)));
+        let fields = &genuine[1..];
+        assert_eq!(check(&[&[0x83], fields]), None);
+        assert_eq!(check(&[&[0x98, 3], fields]), Some("malformed"));
+        assert_eq!(check(&[&[0x9f], fields, &[0xff]]), Some("malformed"));
+        assert_eq!(check(&[&[0x84], fields, &[0]]), Some("malformed"));
+    }
+}
