@@ -49,7 +49,7 @@ __attribute__((format(printf, 1, 2))) static void say(const char *format, ...)
 static void report(void *context, bool is_problem, const char *code, const char *message)
 {
     (void)context;
-    say("%s %s: %s", is_problem ? "problem" : "note", code, message);
+    say("%s %s %s", is_problem ? "problem" : "note", code, message);
 }
 
 /* An operator compares this with `fleetkey key export --label meter-check`. No key has that label. */
