@@ -1,5 +1,7 @@
 //! What can go wrong.
 
+use fleetkey_tally::Error as Tally;
+
 /// A refusal or a fault. Only [`select`](crate::select), which serves a device's owner, gives
 /// errors that may quote stored values.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,13 +20,13 @@ pub enum Error {
     #[error("no grant to read {0}; the authority gives one with `--allow {0}`")]
     NotGranted(String),
     /// The bytes are not a partial or a release.
-    #[error("malformed query data: {0}")]
+    #[error("{}", Tally::Malformed(.0))]
     Malformed(&'static str),
     /// The bytes are in a format that this version does not know.
-    #[error("query data is in format {0}, which this version cannot read; upgrade fleetkey")]
+    #[error("{}", Tally::Version(*.0))]
     Version(u64),
     /// The partial was made for another query.
-    #[error("the partial aggregates belong to different queries")]
+    #[error("{}", Tally::Mismatch)]
     Mismatch,
 }
 
@@ -42,13 +44,13 @@ impl Error {
     }
 }
 
-impl From<fleetkey_tally::Error> for Error {
-    fn from(error: fleetkey_tally::Error) -> Self {
+impl From<Tally> for Error {
+    fn from(error: Tally) -> Self {
         match error {
-            fleetkey_tally::Error::Malformed(what) => Self::Malformed(what),
-            fleetkey_tally::Error::Version(version) => Self::Version(version),
-            fleetkey_tally::Error::Mismatch => Self::Mismatch,
-            values @ fleetkey_tally::Error::HoldsValues => Self::Unsupported(values.to_string()),
+            Tally::Malformed(what) => Self::Malformed(what),
+            Tally::Version(version) => Self::Version(version),
+            Tally::Mismatch => Self::Mismatch,
+            values @ Tally::HoldsValues => Self::Unsupported(values.to_string()),
             limit => Self::Limit(limit.to_string()),
         }
     }
