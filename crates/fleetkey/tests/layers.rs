@@ -1,4 +1,4 @@
-//! The top-level modules of this crate, and of `fleetkey-device`, import each other in one direction only.
+//! In this crate and in `fleetkey-device`, the modules of a folder import each other in one direction only.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -29,30 +29,39 @@ fn names_after<'a>(code: &'a str, prefix: &str) -> Vec<&'a str> {
 
 #[test]
 fn no_modules_import_each_other() {
-    check("fleetkey", "device");
-    check("fleetkey-device", "visit");
+    let crates = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let mut found = check(&crates.join("fleetkey/src"), "lib.rs", "crate::");
+    found.extend(check(&crates.join("fleetkey-device/src"), "lib.rs", "crate::"));
+    for known in ["device > home", "visit > home", "queries > answers", "ask > sync"] {
+        assert!(found.contains(known), "the search for imports misses {known}");
+    }
 }
 
-/// `top` is known to build on `home`, which shows that the imports were found.
-fn check(package: &str, top: &str) {
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(package).join("src");
-    let root = code(&source.join("lib.rs"));
+/// Checks the modules that `root` declares, which name each other after `prefix`, and then those in
+/// their folders. Returns every import that it saw.
+fn check(source: &Path, root: &str, prefix: &str) -> BTreeSet<String> {
+    let root = code(&source.join(root));
     let mut modules = names_after(&root, "mod ");
-    modules.retain(|module| *module != "internal");
+    modules.retain(|module| !["internal", "tests"].contains(module));
     let mut home_of = BTreeMap::new();
     for module in &modules {
-        let exported = names_after(&root, &format!("pub use {module}::"));
-        home_of.extend(exported.into_iter().chain([*module]).map(|name| (name, *module)));
+        let exported = ["use ", "use self::"].map(|start| format!("{start}{module}::"));
+        let exported = exported.iter().flat_map(|start| names_after(&root, start));
+        home_of.extend(exported.chain([*module]).map(|name| (name, *module)));
     }
 
-    let mut imports = BTreeMap::new();
+    let (mut imports, mut found) = (BTreeMap::new(), BTreeSet::new());
     for module in modules {
         let (folder, file) = (source.join(module), source.join(format!("{module}.rs")));
         let code = code(if folder.is_dir() { &folder } else { &file });
-        let used = names_after(&code, "crate::").into_iter().filter_map(|name| home_of.get(name));
-        imports.insert(module, used.filter(|used| **used != module).collect::<BTreeSet<_>>());
+        let used = names_after(&code, prefix).into_iter().filter_map(|name| home_of.get(name));
+        let used: BTreeSet<_> = used.filter(|used| **used != module).collect();
+        found.extend(used.iter().map(|used| format!("{module} > {used}")));
+        imports.insert(module, used);
+        if folder.is_dir() {
+            found.extend(check(&folder, "mod.rs", "super::"));
+        }
     }
-    assert!(imports[top].contains(&"home") && imports["home"].contains(&"relay"));
 
     // What is left once no module can be taken off the bottom holds a cycle.
     while let Some((&lowest, _)) =
@@ -61,4 +70,5 @@ fn check(package: &str, top: &str) {
         imports.remove(lowest);
     }
     assert!(imports.is_empty(), "{imports:#?}");
+    found
 }

@@ -7,7 +7,7 @@ use fleetkey_core::api::{Answer, Filing, Receipt};
 use fleetkey_core::{Error as Protocol, QueryId, limits};
 use fleetkey_tally::{Partial, Room};
 
-use super::queries::Job;
+use super::job::Job;
 use super::{Entry, Errand, Reply, Shell};
 use crate::home::unfit;
 use crate::relay::unless;

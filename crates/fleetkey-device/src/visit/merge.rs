@@ -7,7 +7,7 @@ use fleetkey_core::query::Range;
 use fleetkey_tally::internal::{Faults, Shape, encode_failure};
 use fleetkey_tally::{Error as Tally, MAX_PARTIAL_BYTES, Partial};
 
-use super::queries::Job;
+use super::job::Job;
 use super::{Errand, Shell};
 use crate::relay::Leased;
 use crate::{Fact, Result};

@@ -9,6 +9,7 @@
 
 mod answers;
 mod exchanges;
+mod job;
 mod merge;
 mod queries;
 

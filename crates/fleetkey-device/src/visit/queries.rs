@@ -5,35 +5,17 @@ use alloc::vec::Vec;
 
 use fleetkey_core::api::{Mark, QueryNotice};
 use fleetkey_core::exchange::Seen;
-use fleetkey_core::keys::{DeviceKey, GroupKey, KeyName, Kind, QuerierKey};
-use fleetkey_core::query::{Courier, Query};
-use fleetkey_core::{Error as Protocol, QueryId, Secret, limits};
+use fleetkey_core::keys::{GroupKey, KeyName, Kind};
+use fleetkey_core::query::Query;
+use fleetkey_core::{Error as Protocol, QueryId, limits};
 
 use super::answers::Outbox;
+use super::job::Job;
 use super::{Errand, Shell};
 use crate::home::{querier_key, retired, unfit};
 use crate::{Fact, Result};
 
 type Work<'a, E, H> = &'a mut dyn FnMut(&mut E, &Job<H>) -> Result<()>;
-
-/// A verified query, with its keys.
-pub(super) struct Job<H: Shell> {
-    pub query: Query,
-    pub key: QuerierKey,
-    pub token: Secret,
-    pub courier: Courier,
-    pub plan: H::Plan,
-}
-
-impl<H: Shell> Job<H> {
-    /// Out of line, so that its values are not on the stack while a signature is checked.
-    #[inline(never)]
-    fn open(query: Query, key: QuerierKey, device_key: &DeviceKey) -> Result<Box<Self>> {
-        let (sql, portable) = query.text(&key)?;
-        let (token, courier) = (query.token(&key)?, Courier::new(&query, device_key)?);
-        Ok(Box::new(Self { query, key, token, courier, plan: H::plan(sql, &portable) }))
-    }
-}
 
 impl<H: Shell> Errand<'_, H> {
     /// Small answers leave first, then large ones, and merging comes last, so that no querier's
