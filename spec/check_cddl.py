@@ -27,6 +27,9 @@ RULES = {
 
 def layers(rule: str, encoded: bytes) -> list[tuple[str, bytes]]:
     """zcbor does not enforce `.cbor`, so a signed message is checked one layer at a time."""
+    if rule == "extended-posting":
+        message = cbor2.loads(encoded)
+        return [("extended-sign1", message), ("extended-payload", cbor2.loads(message).value[2])]
     if not rule.startswith("signed-"):
         return [(rule, encoded)]
     content, message = rule.removeprefix("signed-"), cbor2.loads(encoded)

@@ -1,12 +1,13 @@
 //! The `fleetkey` command.
 
+mod account;
 mod commands;
 mod context;
 mod gateway;
 mod output;
 mod release;
 mod service;
-mod simulate;
+mod sheets;
 mod staged;
 mod table;
 
@@ -17,7 +18,9 @@ use anyhow::Result;
 use clap::parser::ValueSource;
 use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 
-use crate::commands::{authority, class, device, exchange, key, querier, query, seal, status};
+use crate::commands::{
+    authority, class, device, exchange, key, querier, query, seal, simulate, status,
+};
 use crate::context::Context;
 use crate::output::{note, say};
 

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::io;
 
-use fleetkey::{Kind, Mode, Name, Time};
+pub use fleetkey::words::{count, names};
+use fleetkey::{Kind, Mode, Time};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
@@ -62,26 +63,6 @@ pub fn working(message: &'static str) -> ProgressBar {
     let spinner = progress("{spinner} {msg} ({elapsed})", None).with_message(message);
     spinner.enable_steady_tick(std::time::Duration::from_millis(200));
     spinner
-}
-
-/// "1 class", "2 classes", "10,000 devices".
-pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
-    let number = number.try_into().unwrap_or(u64::MAX);
-    let plural = match number {
-        1 => "",
-        _ if noun.ends_with('s') || noun.ends_with("ch") => "es",
-        _ => "s",
-    };
-    format!("{} {noun}{plural}", indicatif::HumanCount(number))
-}
-
-/// "a, b, c", or of a long list the first ten "and 90 more".
-pub fn names(all: &[Name]) -> String {
-    let shown: Vec<_> = all.iter().take(10).map(Name::as_str).collect();
-    match all.len() - shown.len() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
 }
 
 pub fn time_json(time: Time) -> Value {

@@ -71,8 +71,23 @@ impl<T: Message> Signed<T> {
 
     /// Checks the signature, and only then decodes the content.
     pub(crate) fn verify(&self, fleet: &FleetId, key: &PublicKey) -> Result<Verified<T>> {
-        let (encoded, digest) = Form::of::<T>().authenticate(&self.0, fleet, key)?;
+        self.verify_as(fleet, key)
+    }
+
+    /// The same for a `U`, which may travel in place of a `T`.
+    pub(crate) fn verify_as<U: Message>(
+        &self,
+        fleet: &FleetId,
+        key: &PublicKey,
+    ) -> Result<Verified<U>> {
+        let (encoded, digest) = Form::of::<U>().authenticate(&self.0, fleet, key)?;
         Ok(Verified { inner: content(encoded)?, digest })
+    }
+
+    /// Whether it claims, unchecked, the version that a `U` has.
+    pub(crate) fn is_at_version_of<U: Message>(&self) -> bool {
+        let form = Form::of::<U>();
+        form.envelope(&self.0).and_then(|envelope| form.split(envelope.payload)).is_ok()
     }
 }
 
@@ -90,6 +105,11 @@ impl<T> Verified<T> {
     /// signed twice has one digest.
     pub fn digest(&self) -> Digest {
         self.digest
+    }
+
+    /// A part of what was signed, under the digest of the whole.
+    pub(crate) fn map<U>(self, part: impl FnOnce(T) -> Box<U>) -> Verified<U> {
+        Verified { inner: part(*self.inner), digest: self.digest }
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use fleetkey_tally::CATALOGUE;
+
 /// A querier's grants. Names match as in SQLite, without regard to ASCII case.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Access {
@@ -31,12 +33,22 @@ impl Access {
     }
 
     pub(crate) fn may_count(&self, table: &str) -> bool {
-        self.tables.contains_key(&table.to_ascii_lowercase())
+        self.may_read_all(table) || self.tables.contains_key(&table.to_ascii_lowercase())
+    }
+
+    pub(crate) fn may_read_all(&self, table: &str) -> bool {
+        let table = table.to_ascii_lowercase();
+        table == CATALOGUE || self.tables.get(&table).is_some_and(|columns| columns.all)
+    }
+
+    /// The tables with any grant, in lower case.
+    pub(crate) fn tables(&self) -> impl Iterator<Item = &str> {
+        self.tables.keys().map(String::as_str)
     }
 
     pub(crate) fn may_read(&self, table: &str, column: &str) -> bool {
-        self.tables.get(&table.to_ascii_lowercase()).is_some_and(|columns| {
-            columns.all || columns.named.contains(&column.to_ascii_lowercase())
-        })
+        let is_named = |columns: &Columns| columns.named.contains(&column.to_ascii_lowercase());
+        self.may_read_all(table)
+            || self.tables.get(&table.to_ascii_lowercase()).is_some_and(is_named)
     }
 }

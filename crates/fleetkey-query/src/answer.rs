@@ -1,50 +1,66 @@
 //! A device's part: SQLite scans and evaluates, and each row is folded into its group here.
 //! Nothing is sorted on the way, so memory follows the groups and not the rows.
 
-use fleetkey_tally::Partial;
-use fleetkey_tally::internal::{Faults, Groups, KeyColumn};
+use fleetkey_tally::internal::{Collation, Faults, Groups, KeyColumn};
+use fleetkey_tally::{CATALOGUE, Partial};
 use rusqlite::Connection;
 
-use crate::expr::Expr;
+use crate::expr::{Expr, Name};
+use crate::local::Local;
 use crate::plan::Checked;
 use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
-use crate::schema::Schema;
+use crate::schema::{Affinity, Schema, probe_collation};
 use crate::split::{self, Key, Split};
-use crate::{Access, extensions, value};
+use crate::syntax::Source;
+use crate::{Access, extensions, granted, value};
 
+/// `None` if the device lacks a table. Every table of the plan must have some grant.
 pub(crate) fn answer(
     plan: &Checked,
     db: rusqlite::Result<Connection>,
     access: &Access,
     max_bytes: usize,
-) -> Partial {
-    match db.map_err(Fault::from).and_then(|db| run(plan, db, access)) {
-        Ok(None) | Err(Fault::Denied) => Partial::dummy(),
-        Ok(Some(groups)) => Partial::of_device(groups, max_bytes),
+) -> Option<Partial> {
+    let run = |db| {
+        if plan.query.source.tables().iter().any(|table| table.is(CATALOGUE)) {
+            granted::add_catalogue(&db, access)?;
+        }
+        match &plan.query.source {
+            Source::Table(table) => from_table(plan, table, db, access),
+            Source::Local(local) => from_local(plan, local, db, access),
+        }
+    };
+    Some(match db.map_err(Fault::from).and_then(run) {
+        Ok(groups) => Partial::of_device(groups, max_bytes),
+        Err(Fault::MissingTable) => return None,
+        Err(Fault::Denied) => Partial::dummy(),
         Err(Fault::MissingColumn) => Partial::of_fault(Faults::MISSING_COLUMN),
         Err(Fault::OverBudget) => Partial::of_fault(Faults::OVER_BUDGET),
         Err(Fault::Overflow | Fault::Sql) => Partial::of_fault(Faults::SQL_ERROR),
-    }
+    })
 }
 
-/// The device's groups, if it has the table.
-fn run(plan: &Checked, mut db: Connection, access: &Access) -> Result<Option<Groups>, Fault> {
-    let table = &plan.query.table;
-    let Some(schema) = Schema::load(&db, table)? else { return Ok(None) };
-
-    let local = resplit(plan, &schema, access)?;
-    let split = local.as_ref().unwrap_or(&plan.split);
+fn from_table(
+    plan: &Checked,
+    table: &Name,
+    mut db: Connection,
+    access: &Access,
+) -> Result<Groups, Fault> {
+    let schema = Schema::load(&db, table)?.ok_or(Fault::MissingTable)?;
+    let hidden = plan.split.aliases.iter().filter(|alias| schema.column(alias).is_some());
+    if hidden.clone().any(|column| !access.may_read(&table.0, &column.0)) {
+        return Err(Fault::Denied);
+    }
+    let own = resplit(plan, hidden)?;
+    let split = own.as_ref().unwrap_or(&plan.split);
     if split.columns.iter().any(|column| schema.column(column).is_none()) {
         return Err(Fault::MissingColumn);
     }
-    for column in &split.compared {
-        // Other devices could not know to merge in that order.
-        if schema.collates(&db, table, column)? {
-            return Err(Fault::Sql);
-        }
+    for column in split.compared.iter().filter_map(Expr::column) {
+        require_binary(schema.collation(&db, table, column)?)?;
     }
-    if split.calls_math {
-        extensions::add_math(&db)?;
+    if split.calls_added {
+        extensions::add_scalars(&db)?;
     }
 
     let (table, access) = (table.clone(), access.clone());
@@ -53,35 +69,83 @@ fn run(plan: &Checked, mut db: Connection, access: &Access) -> Result<Option<Gro
         "" => access.may_count(&table.0),
         _ => table.is(read) && access.may_read(read, column),
     })?;
-    let keys = split.layout.keys.iter().map(|key| describe(key, split, &schema)).collect();
-    scan(&db, split, Groups::new(keys, split.layout.measures.clone())).map(Some)
+    let declared = |name| schema.column(name);
+    let written = &split.columns;
+    let keys = split
+        .layout
+        .keys
+        .iter()
+        .map(|key| describe(key, key.expr.column().and_then(declared), written))
+        .collect();
+    scan(&db, split, Groups::new(keys, split.layout.measures.clone()))
 }
 
-/// If this table has a column that hides one of the query's aliases, splits the query anew.
-/// The device can answer only if that changes nothing beyond its own scan.
-fn resplit(plan: &Checked, schema: &Schema, access: &Access) -> Result<Option<Split>, Fault> {
-    let hidden = || plan.split.aliases.iter().filter(|alias| schema.column(alias).is_some());
-    if hidden().next().is_none() {
+fn from_local(
+    plan: &Checked,
+    local: &Local,
+    db: Connection,
+    access: &Access,
+) -> Result<Groups, Fault> {
+    let (source, mut db) = (&plan.query.source, granted::copy(db, local, access)?);
+    sandbox::prepare_for_anything(&db)?;
+    sandbox::limit(&mut db, sandbox::EXTENDED)?;
+
+    let is_column = |alias: &&Name| {
+        !db.prepare(&source.select(&alias.to_string())).is_err_and(|e| sandbox::lacks_column(&e))
+    };
+    let own = resplit(plan, plan.split.aliases.iter().filter(is_column))?;
+    let split = own.as_ref().unwrap_or(&plan.split);
+    for column in &split.compared {
+        require_binary(Some(probe_collation(&db, &source.select(&format!("{column} AS c")))?))?;
+    }
+    let mut keys = Vec::new();
+    for (index, key) in split.layout.keys.iter().enumerate() {
+        let mut schema = None;
+        if key.expr.is_declared() {
+            let view = Name(format!("fleetkey.key.{index}"));
+            db.execute(
+                &format!("CREATE VIEW {view} AS {}", source.select(&key.expr.to_string())),
+                [],
+            )?;
+            schema = Schema::load(&db, &view)?;
+        }
+        let declared = schema.as_ref().and_then(|schema| schema.columns().first());
+        keys.push(describe(key, declared.map(|(name, affinity)| (name, *affinity)), &[]));
+    }
+    sandbox::forbid_all_but(&mut db, |_, _| true)?;
+    scan(&db, split, Groups::new(keys, split.layout.measures.clone()))
+}
+
+/// Splits the query anew if the device has columns that hide some of its aliases. The device can
+/// answer only if that changes nothing beyond its own scan.
+fn resplit<'a>(
+    plan: &'a Checked,
+    hidden: impl Iterator<Item = &'a Name>,
+) -> Result<Option<Split>, Fault> {
+    let mut columns: Vec<_> = hidden.cloned().collect();
+    if columns.is_empty() {
         return Ok(None);
     }
-    if hidden().any(|column| !access.may_read(&plan.query.table.0, &column.0)) {
-        return Err(Fault::Denied);
-    }
-    let columns: Vec<_> = hidden().chain(&plan.split.columns).cloned().collect();
+    columns.extend_from_slice(&plan.split.columns);
     match split::split(&plan.query, &columns) {
         Ok(split) if split.layout == plan.split.layout => Ok(Some(split)),
         _ => Err(Fault::Sql),
     }
 }
 
-fn describe(key: &Key, split: &Split, schema: &Schema) -> KeyColumn {
+/// Other devices could not know to merge in any other order.
+fn require_binary(collation: Option<Collation>) -> Result<(), Fault> {
+    if collation == Some(Collation::Binary) { Ok(()) } else { Err(Fault::Sql) }
+}
+
+/// The querier needs no spelling that it has `written` itself.
+fn describe(key: &Key, declared: Option<(&Name, Affinity)>, written: &[Name]) -> KeyColumn {
     let mut column = KeyColumn::new(key.collation);
-    if let Expr::Column(name) = &key.expr
-        && let Some((declared, affinity)) = schema.column(name)
-    {
+    if let Some((declared, affinity)) = declared {
         column.affinities = affinity as u8;
-        let is_as_written = split.columns.iter().any(|written| written.0 == declared.0);
-        column.spelling = (!is_as_written).then(|| declared.0.clone());
+        let is_as_written = written.iter().any(|written| written.0 == declared.0);
+        let is_respelled = key.expr.column() == Some(declared) && !is_as_written;
+        column.spelling = is_respelled.then(|| declared.0.clone());
     }
     column
 }

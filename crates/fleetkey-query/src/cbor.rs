@@ -12,7 +12,7 @@ use crate::{LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, value};
 const MAX_COLUMNS: usize = 2000;
 
 pub(crate) fn encode_release(release: &Release) -> Vec<u8> {
-    encode(3, |w| {
+    encode(3 + u64::from(release.withheld_rows.is_some()), |w| {
         write_faults(w.u64(release.answers)?, release.left_out.faults())?;
         match &release.outcome {
             Outcome::Table { table, devices, withheld } => {
@@ -25,13 +25,14 @@ pub(crate) fn encode_release(release: &Release) -> Vec<u8> {
             }
             Outcome::TooFew => w.array(1)?.u64(TOO_FEW)?.ok(),
             Outcome::Failed { reason } => w.array(2)?.u64(FAILED)?.str(reason)?.ok(),
-        }
+        }?;
+        release.withheld_rows.iter().try_for_each(|rows| w.u64(*rows)?.ok())
     })
 }
 
 pub(crate) fn decode_release(bytes: &[u8]) -> Result<Release, Error> {
     decode(bytes, |r, fields| {
-        require(fields == 3, WRONG_LENGTH)?;
+        require(fields == 3 || fields == 4, WRONG_LENGTH)?;
         let (answers, left_out) = (r.u64()?, LeftOut::of(r.faults()?));
         let outcome = match (r.array()?, r.u64()?) {
             (5, TABLE) => {
@@ -41,7 +42,8 @@ pub(crate) fn decode_release(bytes: &[u8]) -> Result<Release, Error> {
             (2, FAILED) => Outcome::Failed { reason: r.text()? },
             _ => return Err(Error::Malformed("an unknown outcome")),
         };
-        Ok(Release { outcome, answers, left_out })
+        let withheld_rows = (fields == 4).then(|| r.u64()).transpose()?;
+        Ok(Release { outcome, answers, left_out, withheld_rows })
     })
 }
 

@@ -35,12 +35,16 @@ impl Error {
         Self::Unsupported(format!("{what} is not supported; {instead}"))
     }
 
-    /// SQLite's own words, without the statement that `rusqlite` appends.
     pub(crate) fn invalid(error: rusqlite::Error) -> Self {
-        Self::Invalid(match error {
-            rusqlite::Error::SqlInputError { msg, .. } => msg,
-            other => other.to_string(),
-        })
+        Self::Invalid(words(error))
+    }
+}
+
+/// SQLite's own words, without the statement that `rusqlite` appends.
+pub(crate) fn words(error: rusqlite::Error) -> String {
+    match error {
+        rusqlite::Error::SqlInputError { msg, .. } => msg,
+        other => other.to_string(),
     }
 }
 

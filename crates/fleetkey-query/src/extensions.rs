@@ -1,15 +1,16 @@
-//! Functions that SQLite documents or users expect, but that the bundled build leaves out.
+//! Scalar functions that SQLite documents or users expect, but that the bundled build leaves out.
 
 use std::f64::consts::PI;
 
-use fleetkey_tally::internal::{Number, State};
-use rusqlite::functions::{self, Context, FunctionFlags};
-use rusqlite::{Connection, Error};
+use fleetkey_tally::Value as Tallied;
+use fleetkey_tally::internal::{Collated, Collation, Comoments, Measure, Number};
+use rusqlite::Connection;
+use rusqlite::functions::{Context, FunctionFlags};
 
-use crate::functions::{Aggregate, STATISTICS};
+use crate::functions::{CLAMP, PAIR};
 use crate::{Value, value};
 
-const FLAGS: FunctionFlags = FunctionFlags::SQLITE_UTF8
+pub(crate) const FLAGS: FunctionFlags = FunctionFlags::SQLITE_UTF8
     .union(FunctionFlags::SQLITE_DETERMINISTIC)
     .union(FunctionFlags::SQLITE_INNOCUOUS);
 
@@ -63,16 +64,35 @@ pub(crate) fn math(name: &str) -> Option<&'static str> {
     MATH.iter().map(|(known, _)| *known).find(|known| known.eq_ignore_ascii_case(name))
 }
 
-pub(crate) fn add_math(db: &Connection) -> rusqlite::Result<()> {
+pub(crate) fn add_scalars(db: &Connection) -> rusqlite::Result<()> {
+    db.create_scalar_function(CLAMP, 3, FLAGS, |context| clamp(context))?;
+    db.create_scalar_function(PAIR, 2, FLAGS, |context| pair(context).map(value::sqlite))?;
     MATH.iter().try_for_each(|&(name, math)| {
         db.create_scalar_function(name, math.arity(), FLAGS, move |context| math.apply(context))
     })
 }
 
-pub(crate) fn add_statistics(db: &Connection) -> rusqlite::Result<()> {
-    STATISTICS
-        .into_iter()
-        .try_for_each(|(name, function)| db.create_aggregate_function(name, 1, FLAGS, function))
+/// Whether [`add_scalars`] is needed for a call of `name`.
+pub(crate) fn is_added(name: &str) -> bool {
+    name == CLAMP || name == PAIR || math(name).is_some()
+}
+
+/// `min(high, max(x, low))`
+fn clamp(context: &Context<'_>) -> rusqlite::Result<Value> {
+    let [x, low, high] =
+        [0, 1, 2].map(|i| Collated::new(value::tallied(context.get_raw(i)), Collation::Binary));
+    if [&x, &low, &high].iter().any(|one| one.value == Tallied::Null) {
+        return Ok(Value::Null);
+    }
+    let raised = if x < low { low } else { x };
+    Ok(value::sqlite(if raised > high { high } else { raised }.value))
+}
+
+/// The two arguments as the one input of a covariance, or null if either is.
+pub(crate) fn pair(context: &Context<'_>) -> rusqlite::Result<Tallied> {
+    let number = |i| value::input(Measure::Moments, context.get_raw(i)).map(|x| Number::of(&x));
+    let both = number(0)?.zip(number(1)?);
+    Ok(both.map_or(Tallied::Null, |(x, y)| Comoments::pack(x.real(), y.real())))
 }
 
 impl Math {
@@ -96,21 +116,5 @@ impl Math {
             _ => f64::NAN,
         };
         Ok(value::sqlite(Number::Real(real)))
-    }
-}
-
-impl functions::Aggregate<State, Value> for Aggregate {
-    fn init(&self, _: &mut Context<'_>) -> rusqlite::Result<State> {
-        Ok(State::new(self.measure()))
-    }
-
-    fn step(&self, context: &mut Context<'_>, state: &mut State) -> rusqlite::Result<()> {
-        state.add(value::input(self.measure(), context.get_raw(0))?);
-        Ok(())
-    }
-
-    fn finalize(&self, _: &mut Context<'_>, state: Option<State>) -> rusqlite::Result<Value> {
-        let finished = state.map_or(Ok(Value::Null), |state| self.finish(&state));
-        finished.map_err(|_| Error::UserFunctionError("the aggregate has no value".into()))
     }
 }

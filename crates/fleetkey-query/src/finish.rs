@@ -6,9 +6,10 @@ use rusqlite::{Connection, params_from_iter};
 
 use crate::expr::list;
 use crate::plan::Checked;
-use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
+use crate::sandbox::{self, Budget, Fault, MAX_HELD_BYTES};
 use crate::schema::Affinity;
 use crate::split::Layout;
+use crate::syntax::Source;
 use crate::{Error, LeftOut, MAX_PARTIAL_BYTES, Outcome, Release, Table, Value, value};
 
 pub(crate) fn release(plan: &Checked, partial: Partial, min_group: u32) -> Result<Release, Error> {
@@ -20,13 +21,15 @@ pub(crate) fn release(plan: &Checked, partial: Partial, min_group: u32) -> Resul
 pub(crate) fn complete(plan: &Checked, screened: Screened) -> Result<Release, Error> {
     let (layout, written) = (&plan.split.layout, plan.headings()?);
     let (answers, left_out) = (screened.answers, LeftOut::of(screened.left_out));
+    let withheld_rows = screened.withheld_rows;
     let outcome = match screened.verdict {
         Verdict::MostlyFaults => Outcome::failed(&blame(plan, left_out, answers)),
         Verdict::TooFew => Outcome::TooFew,
         Verdict::Measures { groups, devices, withheld } => {
             check_shape(plan, groups.as_ref())?;
             let groups = groups.unwrap_or_else(|| no_rows(layout));
-            match evaluate(layout, &groups) {
+            let budget = if plan.query.is_extended { sandbox::EXTENDED } else { sandbox::QUERIER };
+            match evaluate(layout, &groups, budget) {
                 Ok(rows) => {
                     let table = Table { columns: headings(written, layout, &groups.keys), rows };
                     Outcome::Table { table, devices, withheld }
@@ -36,7 +39,7 @@ pub(crate) fn complete(plan: &Checked, screened: Screened) -> Result<Release, Er
         }
     };
 
-    let mut release = Release { outcome, answers, left_out };
+    let mut release = Release { outcome, answers, left_out, withheld_rows };
     if release.to_bytes().len() > MAX_PARTIAL_BYTES {
         release.outcome =
             Outcome::failed("the result is larger than 4 MiB; use fewer groups or add a LIMIT");
@@ -66,10 +69,10 @@ fn no_rows(layout: &Layout) -> Groups {
     groups
 }
 
-fn evaluate(layout: &Layout, groups: &Groups) -> Result<Vec<Vec<Value>>, Fault> {
+fn evaluate(layout: &Layout, groups: &Groups, budget: Budget) -> Result<Vec<Vec<Value>>, Fault> {
     let mut db = create(layout, &groups.keys)?;
     fill(&mut db, layout, groups)?;
-    sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
+    sandbox::confine(&mut db, budget, |_, _| true)?;
     let rows = |sql| sandbox::rows(&mut db.prepare(sql)?, MAX_HELD_BYTES)?.ok_or(Fault::OverBudget);
     // SQLite puts no bound on a sort, so what it would sort is measured first.
     if let Some(sorted) = &layout.sorted {
@@ -120,19 +123,26 @@ fn headings(written: &[String], layout: &Layout, keys: &[KeyColumn]) -> Vec<Stri
 
 /// Names the commonest fault, from counters and the querier's own words.
 fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
-    let LeftOut { too_large, bytes_needed, missing_column, over_budget, sql_error } = left_out;
+    let LeftOut { too_large, missing_column, over_budget, sql_error, .. } = left_out;
     let most = too_large.max(missing_column).max(over_budget).max(sql_error);
     let cause = if most == missing_column {
+        let source = &plan.query.source;
+        let columns = match source {
+            Source::Table(_) if !plan.split.columns.is_empty() => {
+                format!(" (it reads {})", list(plan.split.columns.iter().map(|column| &column.0)))
+            }
+            _ => String::new(),
+        };
         format!(
-            "their table {} lacks a column that the query reads; check the spelling, and put \
-             text in single quotes (it reads {})",
-            plan.query.table.0,
-            list(plan.split.columns.iter().map(|column| &column.0))
+            "their table {} is missing, or lacks a column that the query reads{columns}; `fleetkey \
+             query schema` shows what they have, and text goes in single quotes",
+            source.tables().iter().map(|table| &*table.0).collect::<Vec<_>>().join(" or "),
         )
     } else if most == too_large {
         format!(
-            "their answers need up to {bytes_needed} bytes; submit again with a larger answer \
-             size, or with fewer groups or distinct values"
+            "they need an answer size of {} bytes; submit again with that, or with fewer groups \
+             or distinct values",
+            left_out.answer_size()
         )
     } else if most == over_budget {
         "the query needs more steps, time or memory than a device allows; simplify it".into()
@@ -154,7 +164,7 @@ fn explain(fault: Fault) -> &'static str {
             "computing the result needs more steps, time or memory than a device allows; use \
              fewer groups or simpler expressions"
         }
-        Fault::Denied | Fault::MissingColumn | Fault::Sql => {
+        Fault::Denied | Fault::MissingTable | Fault::MissingColumn | Fault::Sql => {
             "an expression fails on the merged groups; look for an integer overflow or malformed \
              JSON in the result columns, HAVING and ORDER BY"
         }

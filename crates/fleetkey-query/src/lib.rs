@@ -29,32 +29,44 @@ mod access;
 mod aggregate;
 mod answer;
 mod cbor;
+mod clock;
 mod error;
 mod expr;
 mod extensions;
 mod finish;
 mod functions;
+mod granted;
+mod local;
+mod lower;
 mod partial;
 mod plan;
 mod portable;
+mod rehearsal;
 mod release;
 mod rows;
 mod sandbox;
 mod schema;
 mod split;
+mod statistics;
+mod steps;
 mod syntax;
+mod tokens;
 mod value;
 
 pub use access::Access;
 pub use error::Error;
 pub use partial::Partial;
 pub use plan::Plan;
+#[doc(hidden)]
+pub use release::ENVELOPE_BYTES;
 pub use release::{LeftOut, Outcome, Release, Table};
 #[doc(hidden)]
 pub use rows::MAX_PLAIN_ROWS;
 pub use rusqlite;
 pub use rusqlite::types::Value;
 pub use sandbox::select;
+pub use steps::Steps;
+pub use syntax::Dialect;
 #[doc(hidden)]
 pub use value::sqlite as sqlite_value;
 

@@ -4,15 +4,14 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use fleetkey_tally::Partial as Tally;
-use fleetkey_tally::internal::{Screened, Shape};
+use fleetkey_tally::internal::{Faults, Screened, Shape};
 use rusqlite::Connection;
 
-use crate::expr::{Name, list};
 use crate::split::{self, Split};
-use crate::syntax::{self, Query};
+use crate::syntax::{self, Query, Source};
 use crate::{
-    Access, Error, MIN_ANSWER_BYTES, Partial, Release, answer, extensions, finish, portable, rows,
-    sandbox,
+    Access, Dialect, Error, MIN_ANSWER_BYTES, Partial, Release, Steps, answer, finish, portable,
+    rehearsal, rows, sandbox,
 };
 
 /// An aggregate query, checked and split into its steps. Clones share one copy.
@@ -22,7 +21,6 @@ pub struct Plan(Arc<Checked>);
 pub(crate) struct Checked {
     pub query: Query,
     pub split: Split,
-    sql: String,
     headings: OnceLock<Result<Vec<String>, Error>>,
 }
 
@@ -35,9 +33,32 @@ impl Checked {
 
     /// The result's column names, unless SQLite refuses the query.
     pub fn headings(&self) -> Result<&[String], Error> {
-        let rehearse =
-            || rehearse(&self.sql, &self.query.table, &self.split).map_err(Error::invalid);
-        self.headings.get_or_init(rehearse).as_deref().map_err(Error::clone)
+        let rehearse = || {
+            let headings = rehearsal::headings(&self.query, &self.split)?;
+            finish::rehearse(&self.split.layout).map(|()| headings)
+        };
+        let headings = self.headings.get_or_init(|| rehearse().map_err(Error::invalid));
+        headings.as_deref().map_err(Error::clone)
+    }
+
+    /// Names the first grant that is lacking, as far as that takes no rehearsal.
+    fn check(&self, access: &Access) -> Result<(), Error> {
+        let source = &self.query.source;
+        if let Some(table) = source.tables().iter().find(|table| !access.may_count(&table.0)) {
+            return Err(Error::NotGranted(table.0.clone()));
+        }
+        let Source::Table(table) = source else { return Ok(()) };
+        match self.split.columns.iter().find(|column| !access.may_read(&table.0, &column.0)) {
+            Some(column) => Err(Error::NotGranted(format!("{}.{}", table.0, column.0))),
+            None => Ok(()),
+        }
+    }
+
+    fn judge(&self, access: Option<&Access>) -> Result<(), Error> {
+        match &self.query.source {
+            Source::Local(local) => rehearsal::judge(&self.query.text, local, access),
+            Source::Table(_) => Ok(()),
+        }
     }
 }
 
@@ -45,42 +66,62 @@ impl Plan {
     /// Checks a query, and refuses with the reason one that is invalid, is unsupported or would
     /// return devices' rows.
     pub fn parse(sql: &str) -> Result<Self, Error> {
-        let plan = Self::parse_unrehearsed(sql)?;
+        Self::parse_in(sql, Dialect::default())
+    }
+
+    /// The same, for a query that may have steps on each device, or ask for the time.
+    pub fn parse_in(sql: &str, dialect: Dialect) -> Result<Self, Error> {
+        let plan = Self::of(syntax::parse(sql, dialect)?)?;
+        plan.0.judge(None)?;
         plan.0.headings()?;
         Ok(plan)
     }
 
-    /// For a device, which mostly only answers. What SQLite alone would refuse is refused by
-    /// [`Self::release`], so it never gives a result.
+    /// Reads the [text](Self::text) of a plan, for a device, which mostly only answers. What SQLite
+    /// alone would refuse never gives a result.
     #[doc(hidden)]
     pub fn parse_unrehearsed(sql: &str) -> Result<Self, Error> {
-        // Editors leave a byte order mark, which SQLite skips.
-        let sql = sql.trim_start_matches('\u{feff}');
-        let query = syntax::parse(sql)?;
+        Self::of(syntax::parse(sql, Dialect { per_device: true, now: None })?)
+    }
+
+    fn of(query: Query) -> Result<Self, Error> {
         let mut split = split::split(&query, &[])?;
         // A name that is a column in one clause is a column in all.
         if split.aliases.iter().any(|alias| split.columns.contains(alias)) {
             split = split::split(&query, &split.columns)?;
         }
-        Ok(Self(Arc::new(Checked { query, split, sql: sql.into(), headings: OnceLock::new() })))
+        Ok(Self(Arc::new(Checked { query, split, headings: OnceLock::new() })))
     }
 
-    /// The table or view that the query reads on each device.
+    /// The query as devices get it, with the time in place of `'now'`.
+    pub fn text(&self) -> &str {
+        &self.0.query.text
+    }
+
+    /// The table or view that the query reads on each device, or the first of several.
     pub fn table(&self) -> &str {
-        &self.0.query.table.0
+        self.tables().next().unwrap_or_default()
+    }
+
+    /// All the tables and views that it reads there.
+    pub fn tables(&self) -> impl Iterator<Item = &str> {
+        self.0.query.source.tables().iter().map(|table| table.0.as_str())
+    }
+
+    /// Whether it uses anything that a device of version 1 lacks.
+    pub fn is_extended(&self) -> bool {
+        self.0.query.is_extended
+    }
+
+    /// What runs on each device, and what is merged.
+    pub fn steps(&self) -> Steps {
+        Steps::of(&self.0.split)
     }
 
     /// Names the first table or column that `access` does not grant. This is a courtesy to the
     /// querier: each device enforces the grants for itself.
     pub fn check(&self, access: &Access) -> Result<(), Error> {
-        let table = self.table();
-        if !access.may_count(table) {
-            return Err(Error::NotGranted(table.to_owned()));
-        }
-        match self.0.split.columns.iter().find(|column| !access.may_read(table, &column.0)) {
-            Some(column) => Err(Error::NotGranted(format!("{table}.{}", column.0))),
-            None => Ok(()),
-        }
+        self.0.check(access).and_then(|()| self.0.judge(Some(access)))
     }
 
     /// One device's answer, computed on a private copy of the `main` schema of `db`, which must
@@ -91,13 +132,15 @@ impl Plan {
     /// whose encoding would exceed `max_bytes`. These fit in
     /// [`MIN_ANSWER_BYTES`].
     pub fn answer(&self, db: &Connection, access: &Access, max_bytes: usize) -> Partial {
-        self.answer_from(|| sandbox::copy(db), access, max_bytes)
+        self.answer_from(|| sandbox::copy(db), access, max_bytes).unwrap_or_else(Partial::dummy)
     }
 
-    /// [`Self::answer`] with no copy, for a database in memory that has no functions added.
+    /// [`Self::answer`] with no copy, for a database in memory that has no functions added. A
+    /// missing table is counted, with missing columns, since version 1 merges no other counter.
     #[doc(hidden)]
     pub fn answer_on(&self, db: Connection, access: &Access, max_bytes: usize) -> Partial {
-        self.answer_from(|| sandbox::adopt(db), access, max_bytes)
+        let answer = self.answer_from(|| sandbox::adopt(db), access, max_bytes);
+        answer.unwrap_or(Partial(Tally::of_fault(Faults::MISSING_COLUMN)))
     }
 
     /// The same bytes as [`Self::answer`] gives for a table of these `columns`, each a name and a
@@ -119,12 +162,12 @@ impl Plan {
         db: impl FnOnce() -> rusqlite::Result<Connection>,
         access: &Access,
         max_bytes: usize,
-    ) -> Partial {
+    ) -> Option<Partial> {
         // Checked first, so that a missing column is no news to a querier without a grant.
-        if self.check(access).is_err() {
-            return Partial::dummy();
+        if self.0.check(access).is_err() {
+            return Some(Partial::dummy());
         }
-        Partial(answer::answer(&self.0, db(), access, max_bytes))
+        answer::answer(&self.0, db(), access, max_bytes).map(Partial)
     }
 
     /// The keys and measures of every answer.
@@ -144,7 +187,7 @@ impl Plan {
     /// The same scan for a device without SQLite, whose answers merge with those of
     /// [`Self::answer`]. The error names what is beyond a portable plan.
     pub fn portable(&self) -> Result<fleetkey_tally::Plan, Error> {
-        portable::compile(&self.0.query.table, &self.0.split)
+        portable::compile(&self.0.query.source, &self.0.split)
     }
 
     /// The encoding of [`Self::portable`], if a chip may run it. The error says why none may.
@@ -160,7 +203,14 @@ impl Plan {
     /// A query that fails, by an overflow say, is an [`Outcome`](crate::Outcome). The only error
     /// is [`Error::Mismatch`], for a partial that has another query's shape.
     pub fn release(&self, partial: &Partial, min_group: u32) -> Result<Release, Error> {
-        finish::release(&self.0, partial.0.clone(), min_group)
+        let release = self.release_in_full(partial.clone(), min_group)?;
+        Ok(Release { withheld_rows: None, ..release })
+    }
+
+    /// The same with [`Release::withheld_rows`], which version 1 cannot read.
+    #[doc(hidden)]
+    pub fn release_in_full(&self, partial: Partial, min_group: u32) -> Result<Release, Error> {
+        finish::release(&self.0, partial.0, min_group)
     }
 
     /// Reads what the last device released. From a chip that is measures, and the final columns are
@@ -179,19 +229,4 @@ impl fmt::Debug for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Plan").finish_non_exhaustive()
     }
-}
-
-/// Has SQLite judge the query as written, and both halves of it, on empty tables.
-/// Returns the names that SQLite gives the result's columns.
-fn rehearse(sql: &str, table: &Name, split: &Split) -> rusqlite::Result<Vec<String>> {
-    let mut db = sandbox::open()?;
-    extensions::add_math(&db)?;
-    extensions::add_statistics(&db)?;
-    let columns = if split.columns.is_empty() { "rowid".to_owned() } else { list(&split.columns) };
-    db.execute(&format!("CREATE TABLE {table} ({columns})"), [])?;
-    sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
-    let headings = db.prepare(sql)?.column_names().map(str::to_owned).collect();
-    db.prepare(&split.scan)?.exists([])?;
-    finish::rehearse(&split.layout)?;
-    Ok(headings)
 }

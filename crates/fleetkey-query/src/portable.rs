@@ -9,8 +9,10 @@ use fleetkey_tally::{Plan, Value};
 use rusqlite::Connection;
 
 use crate::expr::{Expr, Name, Op};
+use crate::functions::{CLAMP, PAIR};
 use crate::schema::Affinity;
 use crate::split::Split;
+use crate::syntax::Source;
 use crate::{Error, extensions, sandbox, value};
 
 struct Compiler<'a> {
@@ -20,7 +22,8 @@ struct Compiler<'a> {
     steps: Vec<Step>,
 }
 
-pub(crate) fn compile(table: &Name, split: &Split) -> Result<Plan, Error> {
+pub(crate) fn compile(source: &Source, split: &Split) -> Result<Plan, Error> {
+    let Source::Table(table) = source else { return Err(beyond("a subquery, WITH or a join")) };
     let keys = || split.layout.keys.iter().map(|key| &key.expr);
     let uses = |test: &dyn Fn(&Expr) -> bool| {
         keys().chain(&split.inputs).chain(&split.filter).any(|expr| expr.contains(test))
@@ -60,7 +63,7 @@ pub(crate) fn compile(table: &Name, split: &Split) -> Result<Plan, Error> {
 
 fn calculator() -> rusqlite::Result<Connection> {
     let mut db = sandbox::open()?;
-    extensions::add_math(&db)?;
+    extensions::add_scalars(&db)?;
     sandbox::confine(&mut db, sandbox::QUERIER, |_, _| false)?;
     Ok(db)
 }
@@ -140,6 +143,8 @@ impl Compiler<'_> {
                 }
                 _ => Err(beyond("round() to other than a constant whole number of places")),
             },
+            (CLAMP, [x, low, high]) => self.then(&[high, x, low], &[Step::Greatest, Step::Least]),
+            (PAIR, _) => Err(beyond("a covariance or a correlation")),
             ("min", _) => self.fold(arguments, Step::Least),
             ("max", _) => self.fold(arguments, Step::Greatest),
             ("coalesce" | "ifnull", _) => self.fold(arguments, Step::Coalesce),

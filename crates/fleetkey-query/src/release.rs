@@ -6,6 +6,8 @@ use crate::{Error, Value, cbor};
 
 /// A longer reason is cut, so that a failure always fits in a message.
 const MAX_REASON_BYTES: usize = 1024;
+/// What sealing adds to an answer.
+pub const ENVELOPE_BYTES: usize = 76;
 
 /// The end of a query.
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +19,9 @@ pub struct Release {
     pub answers: u64,
     /// The devices whose rows are missing from the outcome through a fault.
     pub left_out: LeftOut,
+    /// How many rows were in the groups that were withheld from a table, by the aggregate that had
+    /// most values in each. It is not known if none keeps count, or from a device of version 1.
+    pub withheld_rows: Option<u64>,
 }
 
 /// Whether a query has a result.
@@ -46,9 +51,9 @@ pub enum Outcome {
 pub struct LeftOut {
     /// Their answer did not fit in the query's answer size.
     pub too_large: u64,
-    /// The size that all of those would fit in, rounded up to a power of two.
+    /// The content of each of those would fit in this power of two. See [`Self::answer_size`].
     pub bytes_needed: u64,
-    /// Their table lacks a column that the query reads.
+    /// They lack a table or a column that the query reads.
     pub missing_column: u64,
     /// The query needed too many steps, or too much time or memory.
     pub over_budget: u64,
@@ -69,7 +74,12 @@ impl Release {
     /// A query that failed after `answers` devices had answered. The first 1,024 bytes of the
     /// reason are kept.
     pub fn failed(reason: &str, answers: u64) -> Self {
-        Self { outcome: Outcome::failed(reason), answers, left_out: LeftOut::default() }
+        Self {
+            outcome: Outcome::failed(reason),
+            answers,
+            left_out: LeftOut::default(),
+            withheld_rows: None,
+        }
     }
 
     /// The encoding that `partial.cddl` describes. For what [`Plan::release`](crate::Plan::release)
@@ -95,6 +105,11 @@ impl LeftOut {
     /// How many devices were left out in all.
     pub fn total(&self) -> u64 {
         self.faults().total()
+    }
+
+    /// The answer size that would hold all that were too large.
+    pub fn answer_size(&self) -> u64 {
+        self.bytes_needed.saturating_add(ENVELOPE_BYTES as u64)
     }
 
     pub(crate) fn of(faults: Faults) -> Self {

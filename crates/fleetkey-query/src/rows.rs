@@ -19,8 +19,8 @@ pub(crate) fn answer(
     access: &Access,
     max_bytes: usize,
 ) -> Option<Partial> {
-    let table = &plan.query.table;
-    let portable = portable::compile(table, &plan.split).ok()?;
+    let portable = portable::compile(&plan.query.source, &plan.split).ok()?;
+    let table = portable.table();
     let mut rows = rows()?;
     let (names, affinities): (Vec<_>, Vec<_>) =
         columns.iter().map(|(name, declared)| (*name, Affinity::declared(declared))).unzip();
@@ -30,8 +30,8 @@ pub(crate) fn answer(
     }
 
     let granted = |column: Option<&str>| match column {
-        Some(column) => access.may_read(&table.0, column),
-        None => access.may_count(&table.0),
+        Some(column) => access.may_read(table, column),
+        None => access.may_count(table),
     };
     let mut answer = portable.answer(&names, rows, granted, Room::new(max_bytes, MAX_HELD_BYTES));
     // Each is one byte, whatever its bits, so the answer still fits.

@@ -12,7 +12,7 @@ use rusqlite::limits::Limit;
 use rusqlite::{Connection, ErrorCode, Statement, ffi};
 
 use crate::functions::MAX_PATTERN_BYTES;
-use crate::{Error, Table, Value, extensions, value};
+use crate::{Error, Table, Value, extensions, statistics, value};
 
 /// What one statement may spend.
 #[derive(Clone, Copy)]
@@ -23,6 +23,8 @@ pub(crate) struct Budget {
     time: Duration,
     value_bytes: i32,
     pattern_bytes: u16,
+    /// By how much the process may grow, for a statement in which SQLite can hold rows.
+    memory_bytes: Option<usize>,
 }
 
 pub(crate) const QUERIER: Budget = Budget {
@@ -30,24 +32,33 @@ pub(crate) const QUERIER: Budget = Budget {
     time: Duration::from_secs(10),
     value_bytes: 16 << 10,
     pattern_bytes: MAX_PATTERN_BYTES,
+    memory_bytes: None,
 };
+
+/// For subqueries, joins and windows. SQLite's own limit on memory is one for the whole process and
+/// can never be raised, so a library may not set it. The process's growth is watched instead.
+pub(crate) const EXTENDED: Budget = Budget { memory_bytes: Some(256 << 20), ..QUERIER };
 
 const OWNER: Budget = Budget {
     steps: 200_000_000,
     time: Duration::from_secs(60),
     value_bytes: 1 << 20,
     pattern_bytes: 1 << 10,
+    memory_bytes: None,
 };
 
 /// The memory that a device's groups, or the rows to sort at release, may take.
 pub(crate) const MAX_HELD_BYTES: usize = 64 << 20;
 const MAX_OWNER_RESULT_BYTES: usize = 512 << 20;
 const STEPS_PER_CHECK: u16 = 100;
+/// No machine fills more than a few dozen MiB in this time.
+const BETWEEN_GAUGINGS: Duration = Duration::from_millis(2);
 
 /// Why a statement gave no result. SQLite's message is dropped, since it may quote stored values.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Fault {
     Denied,
+    MissingTable,
     MissingColumn,
     OverBudget,
     Overflow,
@@ -111,8 +122,8 @@ pub(crate) fn copy(source: &Connection) -> rusqlite::Result<Connection> {
 
 /// Adds the functions that SQLite lacks, and keeps rows that are being sorted off the disk.
 pub(crate) fn prepare_for_anything(db: &Connection) -> rusqlite::Result<()> {
-    extensions::add_math(db)?;
-    extensions::add_statistics(db)?;
+    extensions::add_scalars(db)?;
+    statistics::add(db)?;
     db.execute_batch("PRAGMA temp_store = MEMORY")
 }
 
@@ -123,17 +134,40 @@ pub(crate) fn confine(
     budget: Budget,
     may_read: impl Fn(&str, &str) -> bool + Send + 'static,
 ) -> rusqlite::Result<()> {
+    limit(db, budget)?;
+    forbid_all_but(db, may_read)
+}
+
+/// The first half of [`confine`]. All later statements share the budget.
+pub(crate) fn limit(db: &mut Connection, budget: Budget) -> rusqlite::Result<()> {
     db.set_limit(Limit::SQLITE_LIMIT_LENGTH, budget.value_bytes)?;
     db.set_limit(Limit::SQLITE_LIMIT_LIKE_PATTERN_LENGTH, budget.pattern_bytes.into())?;
     db.set_limit(Limit::SQLITE_LIMIT_ATTACHED, 0)?;
 
     let (start, mut steps) = (Instant::now(), 0);
+    let (mut gauged, mut least) = (Duration::ZERO, usize::MAX);
     let is_spent = move || {
         steps += u64::from(STEPS_PER_CHECK);
-        steps > budget.steps || start.elapsed() > budget.time
+        let elapsed = start.elapsed();
+        if let Some(most) = budget.memory_bytes.filter(|_| elapsed - gauged >= BETWEEN_GAUGINGS) {
+            // Where memory cannot be measured, only what is quick may run.
+            let Some(held) = memory_stats::memory_stats() else { return true };
+            (gauged, least) = (elapsed, least.min(held.physical_mem));
+            if held.physical_mem - least > most {
+                return true;
+            }
+        }
+        steps > budget.steps || elapsed > budget.time
     };
-    db.progress_handler(STEPS_PER_CHECK.into(), Some(is_spent))?;
+    db.progress_handler(STEPS_PER_CHECK.into(), Some(is_spent))
+}
 
+/// The second half. It takes a common table for a view, and is not asked about the columns of `USING`
+/// or `NATURAL`. So it cannot guard a database against a query that may have those.
+pub(crate) fn forbid_all_but(
+    db: &mut Connection,
+    may_read: impl Fn(&str, &str) -> bool + Send + 'static,
+) -> rusqlite::Result<()> {
     db.authorizer(Some(move |context: AuthContext<'_>| {
         let allowed = match context.action {
             AuthAction::Select | AuthAction::Recursive | AuthAction::Function { .. } => true,
@@ -168,8 +202,21 @@ pub(crate) fn rows(
     Ok(Some(rows))
 }
 
+/// SQLite has no code for this, only words.
+pub(crate) fn lacks_column(error: &rusqlite::Error) -> bool {
+    let (rusqlite::Error::SqlInputError { msg, .. } | rusqlite::Error::SqliteFailure(_, Some(msg))) =
+        error
+    else {
+        return false;
+    };
+    msg.starts_with("no such column") || msg.starts_with("cannot join using column")
+}
+
 impl From<rusqlite::Error> for Fault {
     fn from(error: rusqlite::Error) -> Self {
+        if lacks_column(&error) {
+            return Self::MissingColumn;
+        }
         let code = match error {
             rusqlite::Error::SqlInputError { error, .. } => Some(error.code),
             other => other.sqlite_error_code(),

@@ -1,5 +1,6 @@
 //! What a device's table declares, which the querier cannot know.
 
+use fleetkey_tally::internal::Collation;
 use rusqlite::Connection;
 
 use crate::expr::Name;
@@ -46,21 +47,41 @@ impl Schema {
         }
     }
 
-    /// Whether `column` is declared with a collation other than `BINARY`.
-    pub fn collates(&self, db: &Connection, table: &Name, column: &Name) -> rusqlite::Result<bool> {
-        if !self.is_view {
-            let (_, collation, ..) = db.column_metadata(Some("main"), &table.0, &column.0)?;
-            return Ok(
-                collation.is_some_and(|name| !name.to_bytes().eq_ignore_ascii_case(b"BINARY"))
-            );
-        }
-        // A view has no such record, but a compound takes the collation of its first part.
-        let probe = format!(
-            "SELECT c = 'A' OR c = 'a ' \
-             FROM (SELECT {column} AS c FROM main.{table} WHERE 0 UNION ALL SELECT 'a')"
-        );
-        db.query_row(&probe, [], |row| row.get(0))
+    /// Each column's name as declared, and its affinity.
+    pub fn columns(&self) -> &[(Name, Affinity)] {
+        &self.columns
     }
+
+    /// The collation that `column` declares, unless it is none of SQLite's own.
+    pub fn collation(
+        &self,
+        db: &Connection,
+        table: &Name,
+        column: &Name,
+    ) -> rusqlite::Result<Option<Collation>> {
+        if self.is_view {
+            return probe_collation(db, &format!("SELECT {column} AS c FROM main.{table}"))
+                .map(Some);
+        }
+        let (_, declared, ..) = db.column_metadata(Some("main"), &table.0, &column.0)?;
+        let declared = declared.as_ref().map_or(&b"BINARY"[..], |name| name.to_bytes());
+        Ok(Collation::ALL
+            .into_iter()
+            .find(|known| declared.eq_ignore_ascii_case(known.sql().as_bytes())))
+    }
+}
+
+/// The collation of the column `c` of `select`. SQLite keeps no record of it, but a compound takes
+/// that of its first part.
+pub(crate) fn probe_collation(db: &Connection, select: &str) -> rusqlite::Result<Collation> {
+    let probe = format!("SELECT c = 'A', c = 'a ' FROM ({select} WHERE 0 UNION ALL SELECT 'a')");
+    db.query_row(&probe, [], |row| {
+        Ok(match (row.get(0)?, row.get(1)?) {
+            (true, _) => Collation::NoCase,
+            (_, true) => Collation::RTrim,
+            (false, false) => Collation::Binary,
+        })
+    })
 }
 
 impl Affinity {

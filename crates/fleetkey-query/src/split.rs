@@ -10,16 +10,9 @@
 use fleetkey_tally::internal::{Collation, MAX_AGGREGATES, MAX_KEYS, Measure};
 
 use crate::Error;
-use crate::expr::{Call, Expr, Name, Op, list};
+use crate::expr::{Call, Expr, MAX_CALLS, MAX_TERMS, Name, Op, TERM_BYTES, index_of, list, within};
 use crate::functions::Aggregate;
-use crate::syntax::Query;
-
-/// This limit and that on calls count an alias or a position as the expression that it stands for.
-const MAX_TERMS: usize = 20_000;
-/// A long literal or name counts as a further term for every so many bytes.
-const TERM_BYTES: usize = 32;
-/// SQLite looks at the clock between rows only, so this bounds the time that one row can take.
-const MAX_CALLS: usize = 256;
+use crate::syntax::{Query, Source};
 
 #[derive(Debug)]
 pub(crate) struct Split {
@@ -34,8 +27,9 @@ pub(crate) struct Split {
     /// Names that were taken for aliases. In SQLite a column of that name would come first.
     pub aliases: Vec<Name>,
     /// Columns that are compared here in Rust, in the belief that they declare no collation.
-    pub compared: Vec<Name>,
-    pub calls_math: bool,
+    pub compared: Vec<Expr>,
+    /// Whether it calls a scalar function that SQLite lacks.
+    pub calls_added: bool,
     pub layout: Layout,
 }
 
@@ -65,23 +59,28 @@ struct Splitter<'a> {
     /// Names that are certainly columns.
     known: Vec<Name>,
     aliases: Vec<Name>,
-    compared: Vec<Name>,
+    compared: Vec<Expr>,
     inputs: Vec<Expr>,
     layout: Layout,
     terms: usize,
     calls: usize,
-    calls_math: bool,
+    calls_added: bool,
 }
 
 /// Splits `query` for a table that is known to have at least `columns`.
 pub(crate) fn split(query: &Query, columns: &[Name]) -> Result<Split, Error> {
     if query.group_by.is_empty() && !query.outputs.iter().any(|output| output.expr.has_aggregate())
     {
-        return Err(Error::Unsupported(
+        let has_window = query.outputs.iter().any(|output| output.expr.has_window());
+        return Err(Error::Unsupported(format!(
             "this query would return devices' rows; select an aggregate such as COUNT(*) or \
-             AVG(column), or add GROUP BY"
-                .into(),
-        ));
+             AVG(column), or add GROUP BY{}",
+            if has_window {
+                "; a window then sees the groups, as in SUM(SUM(x)) OVER ()"
+            } else {
+                ""
+            }
+        )));
     }
     // The result columns cannot see aliases, so every name in them is a column.
     let mut known = names_in(query.outputs.iter().map(|output| &output.expr));
@@ -95,7 +94,7 @@ pub(crate) fn split(query: &Query, columns: &[Name]) -> Result<Split, Error> {
         layout: Layout::default(),
         terms: 0,
         calls: 0,
-        calls_math: false,
+        calls_added: false,
     };
     splitter.split()
 }
@@ -111,16 +110,26 @@ impl Splitter<'_> {
         within(self.layout.keys.len(), MAX_KEYS, "GROUP BY terms")?;
 
         let scanned = || self.layout.keys.iter().map(|key| &key.expr).chain(&self.inputs);
-        let mut scan = format!("SELECT {} FROM main.{}", list(scanned()), query.table);
+        if scanned().chain(&filter).any(Expr::has_window) {
+            return Err(Error::Unsupported(
+                "a window function here sees the merged groups, so it cannot be in WHERE, GROUP BY \
+                 or an aggregate; for a window over each device's rows, put it in a subquery and add \
+                 --per-device"
+                    .into(),
+            ));
+        }
+        let mut scan = query.source.select(&list(scanned()));
         scan.extend(filter.iter().map(|filter| format!(" WHERE {filter}")));
         let columns = names_in(scanned().chain(&filter));
-        let Self { inputs, aliases, compared, calls_math, layout, .. } = self;
-        Ok(Split { scan, filter, inputs, columns, aliases, compared, calls_math, layout })
+        let Self { inputs, aliases, compared, calls_added, layout, .. } = self;
+        Ok(Split { scan, filter, inputs, columns, aliases, compared, calls_added, layout })
     }
 
     fn add_key(&mut self, term: &Expr) -> Result<(), Error> {
         let (bare, outer) = term.peel_collation();
-        let output = position(bare).and_then(|n| self.query.outputs.get(n.checked_sub(1)?));
+        let output = position(bare).map(|n| self.query.outputs.get(n.wrapping_sub(1)));
+        let out_of_range = || Error::Invalid(format!("GROUP BY {term} is out of range"));
+        let output = output.map(|output| output.ok_or_else(out_of_range)).transpose()?;
         let expr = self.resolve(output.map_or(bare, |output| &output.expr), false)?;
         if expr.has_aggregate() {
             return Err(Error::Invalid("GROUP BY cannot hold an aggregate".into()));
@@ -135,7 +144,7 @@ impl Splitter<'_> {
         let mut outputs = Vec::new();
         for output in &query.outputs {
             let expr = self.resolve(&output.expr, true)?;
-            let is_named = output.alias.is_none() && matches!(expr, Expr::Column(_));
+            let is_named = output.alias.is_none() && expr.column().is_some();
             self.layout.named_after.push(self.key_index(&expr).filter(|_| is_named));
             outputs.push(self.lift(&expr)?);
         }
@@ -200,19 +209,8 @@ impl Splitter<'_> {
                     None => Ok(Expr::Column(name.clone())),
                 }
             }
-            Expr::Apply(op, operands) => {
-                let mut resolved = Vec::new();
-                for operand in operands {
-                    resolved.push(self.resolve(operand, grouped)?);
-                }
-                Ok(Expr::Apply(*op, resolved))
-            }
-            Expr::Aggregate(call) => {
-                let argument = self.resolve(&call.argument, false)?;
-                let filter = call.filter.as_ref().map(|e| self.resolve(e, false)).transpose()?;
-                Ok(Expr::Aggregate(Box::new(Call { argument, filter, ..**call })))
-            }
-            Expr::Literal(_) | Expr::Column(_) => Ok(expr.clone()),
+            Expr::Aggregate(_) => expr.map(&mut |operand| self.resolve(operand, false)),
+            _ => expr.map(&mut |operand| self.resolve(operand, grouped)),
         }
     }
 
@@ -221,11 +219,13 @@ impl Splitter<'_> {
             Expr::Literal(text) | Expr::Name(Name(text)) | Expr::Column(Name(text)) => {
                 1 + text.len() / TERM_BYTES
             }
+            Expr::Qualified(table, name) => 1 + (table.0.len() + name.0.len()) / TERM_BYTES,
+            Expr::Form(form) => 1 + form.texts.iter().map(String::len).sum::<usize>() / TERM_BYTES,
             Expr::Apply(..) | Expr::Aggregate(_) => 1,
         };
         if let Expr::Apply(Op::Function(name) | Op::Infix(name @ ("->" | "->>")), _) = expr {
             self.calls += usize::from(!name.is_empty());
-            self.calls_math |= crate::extensions::math(name).is_some();
+            self.calls_added |= crate::extensions::is_added(name);
         }
         within(self.terms, MAX_TERMS, "terms")?;
         within(self.calls, MAX_CALLS, "calls of scalar functions")
@@ -238,15 +238,14 @@ impl Splitter<'_> {
         }
         match expr {
             Expr::Aggregate(call) => Ok(stand_in(format!("a{}", self.add_aggregate(call)?), expr)),
-            Expr::Apply(op, operands) => {
-                let mut lifted = Vec::new();
-                for operand in operands {
-                    lifted.push(self.lift(operand)?);
-                }
-                Ok(Expr::Apply(*op, lifted))
-            }
-            Expr::Literal(_) => Ok(expr.clone()),
-            Expr::Name(name) | Expr::Column(name) => Err(self.bare_column(name)),
+            Expr::Form(form) if !form.is_window => Err(Error::Unsupported(
+                "a subquery outside an aggregate would give one device's value; put it in an \
+                 aggregate or in GROUP BY, or for a figure of the whole fleet use a window, such as \
+                 SUM(SUM(x)) OVER ()"
+                    .into(),
+            )),
+            _ if let Some(name) = expr.column() => Err(self.bare_column(name)),
+            _ => expr.map(&mut |operand| self.lift(operand)),
         }
     }
 
@@ -277,12 +276,17 @@ impl Splitter<'_> {
     }
 
     fn collation_of(&mut self, expr: &Expr) -> Collation {
-        self.compared.extend(expr.collating_column().cloned());
+        if let Some(column) = expr.collating_column() {
+            index_of(&mut self.compared, column.clone());
+        }
         expr.collation().unwrap_or(Collation::Binary)
     }
 
     fn key_index(&self, expr: &Expr) -> Option<usize> {
-        self.layout.keys.iter().position(|key| key.expr == *expr)
+        let keys = || self.layout.keys.iter();
+        let is_lax = matches!(&self.query.source, Source::Local(local) if !local.merges_columns);
+        let resembling = || keys().position(|key| is_lax && key.expr.resembles(expr));
+        keys().position(|key| key.expr == *expr).or_else(resembling)
     }
 
     fn bare_column(&self, name: &Name) -> Error {
@@ -300,11 +304,13 @@ impl Splitter<'_> {
 /// comparisons depend on both.
 fn stand_in(column: String, original: &Expr) -> Expr {
     let mut expr = Expr::Column(Name(column));
-    if matches!(original, Expr::Column(_)) {
+    if original.column().is_some() {
         return expr;
     }
     // A function's result has neither.
-    expr = Expr::Apply(Op::Function("coalesce"), vec![expr, Expr::literal("NULL")]);
+    if !original.is_declared() {
+        expr = Expr::Apply(Op::Function("coalesce"), vec![expr, Expr::literal("NULL")]);
+    }
     if let Expr::Apply(cast @ Op::Cast(_), _) = original {
         expr = expr.wrap(*cast);
     }
@@ -338,19 +344,4 @@ fn names_in<'a>(exprs: impl Iterator<Item = &'a Expr>) -> Vec<Name> {
         });
     }
     names
-}
-
-/// The index of `item`, which is added if it is new.
-fn index_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
-    items.iter().position(|held| *held == item).unwrap_or_else(|| {
-        items.push(item);
-        items.len() - 1
-    })
-}
-
-fn within(count: usize, limit: usize, what: &str) -> Result<(), Error> {
-    if count <= limit {
-        return Ok(());
-    }
-    Err(Error::Limit(format!("the query has more than {limit} {what}; simplify or divide it")))
 }

@@ -14,7 +14,7 @@ pub enum Error {
     #[error("the partial aggregates belong to different queries")]
     Mismatch,
     /// The plan has a measure that holds single values, which a chip could not keep from the querier.
-    #[error("MEDIAN and DISTINCT are not for chips")]
+    #[error("MEDIAN, percentiles, covariances and DISTINCT are not for chips")]
     HoldsValues,
     /// A plan passes a limit, or groups do.
     #[error("a portable plan has at most {limit} {what}; simplify or divide the query")]

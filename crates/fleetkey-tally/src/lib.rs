@@ -14,6 +14,7 @@ mod number;
 mod partial;
 mod plan;
 mod release;
+mod sketch;
 mod sorted;
 mod state;
 mod value;
@@ -26,15 +27,23 @@ pub use value::Value;
 /// The longest encoding of a [`Partial`]: 4 MiB, less room for an envelope.
 pub const MAX_PARTIAL_BYTES: usize = (4 << 20) - (1 << 10);
 
+/// A table that every device has and every querier may read. It lists, in lower case, those of the
+/// device's tables and columns that the querier is granted, and each table again with the column `*`.
+/// No owner's table has a dot in its name.
+pub const CATALOGUE: &str = "fleetkey.columns";
+/// The columns of [`CATALOGUE`]. A device that declares no types leaves the last null.
+pub const CATALOGUE_COLUMNS: [&str; 3] = ["table_name", "column_name", "type"];
+
 /// What `fleetkey-query` and `fleetkey-device` build on. It is no part of the stable interface.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::cbor::{Reader, WRONG_LENGTH, decode, encode, require};
     pub use crate::cbor::{encode_failure, outcome, write_faults, write_value};
-    pub use crate::number::{Number, Sum};
+    pub use crate::number::{Comoments, Number, Sum};
     pub use crate::partial::{Faults, Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
     pub use crate::plan::{Comparison, Draft, Operator, Rounding, Step, TimeFormat};
     pub use crate::release::{Screened, Verdict};
+    pub use crate::sketch::middle;
     pub use crate::sorted::Sorted;
     pub use crate::state::{Measure, State};
     pub use crate::value::{Collated, Collation};

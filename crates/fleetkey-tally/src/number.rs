@@ -36,6 +36,14 @@ pub struct Moments {
     pub squares: f64,
 }
 
+/// The moments of pairs of numbers, with the sum of the products of their deviations.
+#[derive(Clone, Copy, Default)]
+pub struct Comoments {
+    pub x: Moments,
+    pub y: Moments,
+    pub products: f64,
+}
+
 impl Number {
     pub fn of(value: &Value) -> Option<Self> {
         match value {
@@ -123,9 +131,7 @@ impl Moments {
         if self.count == 0 {
             *self = other;
         } else if other.count > 0 {
-            let (ours, theirs) = (self.count as f64, other.count as f64);
-            let share = theirs / (ours + theirs);
-            let gap = (other.origin - self.origin) + (other.offset - self.offset);
+            let (ours, share, gap) = (self.count as f64, self.share(&other), self.gap(&other));
             self.count = self.count.saturating_add(other.count);
             self.offset += gap * share;
             self.squares += other.squares + gap * gap * ours * share;
@@ -138,5 +144,45 @@ impl Moments {
             0 => f64::NAN,
             freedom => self.squares / freedom as f64,
         }
+    }
+
+    /// How much of the two together is `other`.
+    fn share(&self, other: &Self) -> f64 {
+        other.count as f64 / (self.count as f64 + other.count as f64)
+    }
+
+    /// From this mean to that of `other`.
+    fn gap(&self, other: &Self) -> f64 {
+        (other.origin - self.origin) + (other.offset - self.offset)
+    }
+}
+
+impl Comoments {
+    /// A pair as the one value that a measure takes from a row.
+    pub fn pack(x: f64, y: f64) -> Value {
+        Value::Blob([x, y].map(f64::to_be_bytes).concat())
+    }
+
+    pub(crate) fn of(packed: &Value) -> Option<Self> {
+        let Value::Blob(bytes) = packed else { return None };
+        let (&[x, y], []) = bytes.as_chunks() else { return None };
+        let [x, y] = [x, y].map(|bytes| Moments::of(f64::from_be_bytes(bytes)));
+        // Zero, unless one of them is infinite.
+        Some(Self { x, y, products: x.squares + y.squares })
+    }
+
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.products += other.products;
+        if self.x.count > 0 && other.x.count > 0 {
+            let gaps = self.x.gap(&other.x) * self.y.gap(&other.y);
+            self.products += gaps * self.x.count as f64 * self.x.share(&other.x);
+        }
+        self.x.merge(other.x);
+        self.y.merge(other.y);
+    }
+
+    /// NaN if there are too few pairs.
+    pub fn covariance(&self, sample: bool) -> f64 {
+        Moments { squares: self.products, ..self.x }.variance(sample)
     }
 }

@@ -1,8 +1,10 @@
 //! The running state of one aggregate in one group: add a value, and merge.
 
+use alloc::boxed::Box;
 use core::cmp::Ordering;
 
-use crate::number::{Compensated, Moments, Number, Sum};
+use crate::number::{Comoments, Compensated, Moments, Number, Sum};
+use crate::sketch;
 use crate::sorted::Sorted;
 use crate::value::{Collated, Collation, Spelled, Value};
 
@@ -18,6 +20,12 @@ pub enum Measure {
     Max(Collation),
     /// The set of values, for any aggregate with `DISTINCT`.
     Distinct(Collation),
+    /// How many devices have a value.
+    Devices,
+    /// How many numbers fall in each bin.
+    Sketch,
+    /// The moments of [packed](Comoments::pack) pairs.
+    Comoments,
 }
 
 #[derive(Clone)]
@@ -35,12 +43,22 @@ pub enum State {
     },
     /// Its counts stay 0.
     Distinct(Sorted<Collated, u64>, Collation),
+    Devices(u64),
+    Sketch(Sorted<Collated, u64>),
+    /// Boxed, or every state would be half as large again.
+    Comoments(Box<Comoments>),
 }
 
 impl Measure {
     /// Whether text has to be read as a number before it is added.
     pub fn takes_numbers(self) -> bool {
-        matches!(self, Self::Sum | Self::Moments | Self::Histogram)
+        matches!(self, Self::Sum | Self::Moments | Self::Histogram | Self::Sketch)
+    }
+
+    /// A chip releases measures and not final columns, so they must say no more than some query
+    /// could. Nor does it weigh what a state holds apart from itself.
+    pub fn suits_chips(self) -> bool {
+        !matches!(self, Self::Histogram | Self::Distinct(_) | Self::Sketch | Self::Comoments)
     }
 }
 
@@ -59,17 +77,38 @@ impl State {
             Measure::Min(collation) => extreme(collation, Ordering::Less),
             Measure::Max(collation) => extreme(collation, Ordering::Greater),
             Measure::Distinct(collation) => Self::Distinct(Sorted::default(), collation),
+            Measure::Devices => Self::Devices(0),
+            Measure::Sketch => Self::Sketch(Sorted::default()),
+            Measure::Comoments => Self::Comoments(Box::default()),
         }
     }
 
     /// A state with the longest encoding, for a measure that has one.
     pub(crate) fn longest(measure: Measure) -> Option<Self> {
         let (count, reals) = (u64::MAX, Some(Compensated { sum: 1.0, error: 1.0 }));
+        let moments = Moments { count, ..Moments::default() };
         match measure {
             Measure::Count => Some(Self::Count(count)),
+            Measure::Devices => Some(Self::Devices(1)),
             Measure::Sum => Some(Self::Sum(Sum { count, integers: i128::MAX, reals })),
-            Measure::Moments => Some(Self::Moments(Moments { count, ..Moments::default() })),
-            Measure::Histogram | Measure::Min(_) | Measure::Max(_) | Measure::Distinct(_) => None,
+            Measure::Moments => Some(Self::Moments(moments)),
+            Measure::Comoments => {
+                Some(Self::Comoments(Comoments { x: moments, y: moments, products: 0.0 }.into()))
+            }
+            _ => None,
+        }
+    }
+
+    /// How many rows gave it a value, if it keeps count.
+    pub(crate) fn rows(&self) -> Option<u64> {
+        match self {
+            Self::Count(count) => Some(*count),
+            Self::Sum(Sum { count, .. }) | Self::Moments(Moments { count, .. }) => Some(*count),
+            Self::Comoments(pairs) => Some(pairs.x.count),
+            Self::Histogram(counts) | Self::Sketch(counts) => {
+                Some(counts.iter().fold(0, |all, (_, count)| all.saturating_add(*count)))
+            }
+            Self::Extreme { .. } | Self::Distinct(..) | Self::Devices(_) => None,
         }
     }
 
@@ -81,12 +120,15 @@ impl State {
             (Self::Count(count), _) => *count = count.saturating_add(1),
             (Self::Sum(sum), Some(number)) => sum.merge(Sum::of(number)),
             (Self::Moments(moments), Some(number)) => moments.merge(Moments::of(number.real())),
-            (Self::Histogram(counts), Some(_)) => {
-                let (count, added) = hold(counts, Collated::new(input, Collation::Binary));
-                *count = count.saturating_add(1);
+            (Self::Histogram(counts), Some(_)) => return count(counts, input),
+            (Self::Sketch(bins), Some(number)) => {
+                let added = count(bins, sketch::bin(number.real()));
+                sketch::trim(bins);
                 return added;
             }
-            (Self::Sum(_) | Self::Moments(_) | Self::Histogram(_), None) => {}
+            (Self::Sum(_) | Self::Moments(_) | Self::Histogram(_) | Self::Sketch(_), None) => {}
+            (Self::Devices(devices), _) => *devices = 1,
+            (Self::Comoments(pairs), _) => pairs.merge(Comoments::of(&input).unwrap_or_default()),
             (Self::Extreme { best, collation, wanted }, _) => {
                 let before = best.value.weight();
                 improve(best, Collated::new(input, *collation), *wanted);
@@ -102,25 +144,36 @@ impl State {
     /// The caller has checked that both states are of one measure.
     pub fn merge(&mut self, other: Self) {
         match (self, other) {
-            (Self::Count(ours), Self::Count(theirs)) => *ours = ours.saturating_add(theirs),
+            (Self::Count(ours), Self::Count(theirs))
+            | (Self::Devices(ours), Self::Devices(theirs)) => *ours = ours.saturating_add(theirs),
             (Self::Sum(ours), Self::Sum(theirs)) => ours.merge(theirs),
             (Self::Moments(ours), Self::Moments(theirs)) => ours.merge(theirs),
-            (Self::Histogram(ours), Self::Histogram(theirs)) => {
-                for (number, count) in theirs {
-                    let held = ours.slot(number, &mut |_| 0);
-                    *held = held.saturating_add(count);
-                }
+            (Self::Comoments(ours), Self::Comoments(theirs)) => ours.merge(*theirs),
+            (Self::Histogram(ours), Self::Histogram(theirs))
+            | (Self::Distinct(ours, _), Self::Distinct(theirs, _)) => add_counts(ours, theirs),
+            (Self::Sketch(ours), Self::Sketch(theirs)) => {
+                add_counts(ours, theirs);
+                sketch::trim(ours);
             }
             (Self::Extreme { best, wanted, .. }, Self::Extreme { best: theirs, .. }) => {
                 improve(best, theirs, *wanted);
             }
-            (Self::Distinct(ours, _), Self::Distinct(theirs, _)) => {
-                for (value, _) in theirs {
-                    ours.slot(value, &mut |_| 0);
-                }
-            }
             _ => debug_assert!(false, "merging the states of different measures"),
         }
+    }
+}
+
+/// Counts one more `number`, and gives the memory that this took.
+fn count(counts: &mut Sorted<Collated, u64>, number: Value) -> usize {
+    let (count, added) = hold(counts, Collated::new(number, Collation::Binary));
+    *count = count.saturating_add(1);
+    added
+}
+
+fn add_counts(ours: &mut Sorted<Collated, u64>, theirs: Sorted<Collated, u64>) {
+    for (value, count) in theirs {
+        let held = ours.slot(value, &mut |_| 0);
+        *held = held.saturating_add(count);
     }
 }
 

@@ -16,6 +16,8 @@ pub mod querier;
 pub mod relay;
 pub mod status;
 pub mod storage;
+#[doc(hidden)]
+pub mod words;
 
 mod clock;
 mod error;

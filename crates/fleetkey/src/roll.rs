@@ -88,6 +88,12 @@ impl Enrolled {
         (self.credential.not_before..self.credential.not_after).contains(&now)
     }
 
+    /// Whether version 1 made its last visit, or any visit since `time`.
+    pub fn speaks_version_1(&self, time: Time) -> bool {
+        let since = time.min(self.last_visit().unwrap_or_default());
+        self.visits.iter().any(|visit| visit.version == 1 && visit.at >= since)
+    }
+
     pub fn last_visit(&self) -> Option<Time> {
         self.visits.iter().map(|visit| visit.at).max()
     }

@@ -10,6 +10,7 @@ pub mod query;
 pub mod relay;
 pub mod rows;
 pub mod seal;
+pub mod simulate;
 pub mod status;
 
 mod key_source;

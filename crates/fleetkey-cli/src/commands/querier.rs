@@ -80,7 +80,7 @@ pub fn as_querier<T>(
 
 /// Says on standard error what a sync did.
 pub fn tell(synced: &Synced, json: bool) {
-    synced.actions.iter().filter(|_| !json).for_each(|action| note!("{}", describe(*action).1));
+    synced.actions.iter().filter(|_| !json).for_each(|action| note!("{action}"));
 }
 
 pub fn problems(synced: &Synced) -> impl Iterator<Item = String> {
@@ -121,31 +121,18 @@ fn sync(context: &Context, relay: &Relay) -> Result<(Synced, Vec<String>)> {
     Ok((synced, remarks))
 }
 
-/// For scripts, and for people.
-fn describe(action: Action) -> (Value, String) {
-    let on_key = |word: &str, kind, id: fleetkey::ExchangeId, before: &str| {
-        let key = kind_word(kind);
-        (
-            json!({ "action": word, "key": key, "exchange": id.to_string() }),
-            format!("{before} {key} key."),
-        )
-    };
-    let on_query = |word: &str, id: fleetkey::QueryId, before: &str| {
-        (json!({ "action": word, "query": id.to_string() }), format!("{before} query {id:.12}."))
-    };
+fn describe(action: Action) -> Value {
+    let on_key = |word: &str, kind, id: fleetkey::ExchangeId| json!({ "action": word, "key": kind_word(kind), "exchange": id.to_string() });
+    let on_query =
+        |word: &str, id: fleetkey::QueryId| json!({ "action": word, "query": id.to_string() });
     match action {
-        Action::Started(kind, id) => on_key("started", kind, id, "Started an exchange for the"),
-        Action::Rekeyed(kind @ fleetkey::Kind::Querier, id) => {
-            on_key("rekeyed", kind, id, "Made a new")
-        }
-        Action::Rekeyed(kind, id) => on_key("rekeyed", kind, id, "Asked the devices for a new"),
-        Action::Closed(kind, id) => on_key("closed", kind, id, "Closed the exchange of an old"),
-        Action::Refilled(kind, id) => {
-            on_key("refilled", kind, id, "Gave the relay what it lacked of the")
-        }
-        Action::Resubmitted(id) => on_query("resubmitted", id, "With new keys, resubmitted"),
-        Action::Fetched(id) => on_query("fetched", id, "Fetched the result of"),
-        other => (json!({ "action": "other" }), format!("{other:?}")),
+        Action::Started(kind, id) => on_key("started", kind, id),
+        Action::Rekeyed(kind, id) => on_key("rekeyed", kind, id),
+        Action::Closed(kind, id) => on_key("closed", kind, id),
+        Action::Refilled(kind, id) => on_key("refilled", kind, id),
+        Action::Resubmitted(id) => on_query("resubmitted", id),
+        Action::Fetched(id) => on_query("fetched", id),
+        _ => json!({ "action": "other" }),
     }
 }
 
@@ -153,7 +140,7 @@ fn to_json(synced: &Synced) -> Value {
     json!({
         "ready": synced.ready,
         "awaited_classes": synced.awaited.iter().map(Name::as_str).collect::<Vec<_>>(),
-        "actions": synced.actions.iter().map(|action| describe(*action).0).collect::<Vec<_>>(),
+        "actions": synced.actions.iter().map(|action| describe(*action)).collect::<Vec<_>>(),
         "problems": synced.problems.iter().map(ToString::to_string).collect::<Vec<_>>(),
     })
 }

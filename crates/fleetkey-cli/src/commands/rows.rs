@@ -1,15 +1,16 @@
 //! `fleetkey device`: what the owner does with their own rows.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::Result;
 use fleetkey::Name;
 use fleetkey::device::{Answered, Existing, Reply, TableInfo};
-use fleetkey::import::{self, Kind, Sheet};
+use fleetkey::import::{self, Kind};
 use serde_json::json;
 
-use crate::context::{Context, read_at_most};
-use crate::output::{count, note, say_json, time_json, working};
+use crate::context::Context;
+use crate::output::{count, note, say_json, time_json};
+use crate::sheets::read_sheet;
 use crate::table::{self, Format};
 
 #[derive(clap::Subcommand)]
@@ -157,20 +158,6 @@ fn import_file(args: &Import, context: &Context) -> Result<()> {
 }
 
 /// Reads a data file, and prints what the user should check.
-pub fn read_sheet(path: &Path, options: &import::Options) -> Result<Sheet> {
-    let bytes = read_at_most(path, import::MAX_FILE_BYTES)?;
-    ensure!(
-        !bytes.starts_with(b"-----BEGIN "),
-        "{} is a key or certificate, not readings; give a CSV or Green Button file",
-        path.display()
-    );
-    let spinner = working("reading");
-    let sheet = import::read(&bytes, options).with_context(|| path.display().to_string())?;
-    drop(spinner);
-    sheet.warnings.iter().for_each(|warning| note!("warning: {warning}"));
-    Ok(sheet)
-}
-
 fn type_word(kind: Kind) -> &'static str {
     match kind {
         Kind::Integer => "integer",

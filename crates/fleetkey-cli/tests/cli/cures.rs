@@ -131,7 +131,7 @@ impl Patient {
 #[test]
 fn a_key_that_is_missing_ending_ended_or_closed() {
     let new = healthy();
-    new.world.ok("authority add-querier new --home ca --out new --allow readings");
+    new.world.ok("authority add-querier new --home ca --out new --allow readings --min-group 1");
     std::fs::remove_dir_all(new.world.path("grid")).unwrap();
     std::fs::rename(new.world.path("new"), new.world.path("grid")).unwrap();
     new.cure(SUBMIT, "no querier key yet");

@@ -51,7 +51,10 @@ fn the_querier_is_led_from_no_key_to_a_table() {
         ran.out,
         "tariff  COUNT(*)  AVG(kwh)\n------  --------  --------\nday            3       3.0\n"
     );
-    assert_eq!(ran.err, "3 devices covered, of 3 answers; 1 group withheld for too few devices\n");
+    assert_eq!(
+        ran.err,
+        "3 devices covered, of 3 answers; 1 group withheld for too few devices, with 1 row\n"
+    );
     let table = world.json(&format!("{result} --format json"));
     assert_eq!(
         json!([table["status"], table["rows"], table["devices"], table["withheld"]]),

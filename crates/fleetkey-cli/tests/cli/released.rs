@@ -104,12 +104,58 @@ fn as_a_device() {
 
 #[test]
 #[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
+fn as_a_device_it_is_spared_what_it_cannot_answer_and_is_named() {
+    let world = fleet(&["b1"]);
+    let now = "query run \"SELECT SUM(kwh) FROM readings WHERE date('now') > '2020'\" --size 2 --json --home grid";
+    let result: serde_json::Value = serde_json::from_str(&world.run_among(&BOTH, now).out).unwrap();
+    assert_eq!(json!([result["status"], result["rows"]]), json!(["done", [[11]]]));
+
+    let ran = world.run("query submit 'SELECT DEVICES() FROM readings' --home grid");
+    assert!(ran.err.contains("without class b: devices of version 1"), "{ran:?}");
+    world.sync(&BOTH);
+    world.ok(&format!("query close {} --home grid", ran.out.trim()));
+    world.sync(&["b1", "a1"]);
+    assert_eq!(world.json("device queries --json --home b1").as_array().unwrap().len(), 1);
+    let ran = world.run(&format!("query result {} --json --home grid", ran.out.trim()));
+    let result: serde_json::Value = serde_json::from_str(&ran.out).unwrap();
+    assert_eq!(
+        json!([
+            ran.code,
+            result["rows"],
+            result["answers"],
+            result["missing_classes"],
+            result["gaps"][0]["reason"]
+        ]),
+        json!([5, [[1]], 1, ["b"], "outdated"])
+    );
+}
+
+#[test]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
+fn as_a_querier_it_reads_a_new_devices_release_with_withheld_groups() {
+    let world = fleet(&["grid"]);
+    authority(&world, "grant grid --allow readings --min-group 2");
+    agree_by_hand(&world);
+    world.give("a1", 10);
+    let id = world
+        .ok("query submit 'SELECT kwh, COUNT(*) FROM readings GROUP BY 1' --size 2 --home grid");
+    world.sync(&BOTH);
+    let result = world.json(&format!("query result {} --json --home grid", id.trim()));
+    assert_eq!(json!([result["rows"], result["withheld"]]), json!([[[10, 2]], 1]));
+}
+
+#[test]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
 fn as_a_relay() {
     let world = fleet(&["relay"]);
     live(&world);
     let status = world.json("status --fleet ca/fleet.pem --json");
     assert_eq!(json!([status["relay_version"], status["classes"][0]["name"]]), json!([1, "a"]));
 
+    world.fails(
+        "query submit 'SELECT DEVICES() FROM readings' --home grid",
+        "the relay is of version 1",
+    );
     world.enrol("d");
     let id = world.ok(&format!("query submit {SUM} --size 2 --home grid"));
     world.fails(&format!("query close {} --home grid", id.trim()), "upgrade the relay");

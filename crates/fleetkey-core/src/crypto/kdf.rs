@@ -44,6 +44,7 @@ labels! {
     Query = "query",
     Outcome = "outcome",
     Closure = "closure",
+    ExtendedQuery = "extended query",
     // MACs under a party's own secret.
     ShareSecret = "share secret",
     StandingSecret = "standing secret",

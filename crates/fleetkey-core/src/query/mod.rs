@@ -9,7 +9,7 @@
 mod outcome;
 mod parcel;
 
-use alloc::{string::String, vec::Vec};
+use alloc::{boxed::Box, string::String, vec::Vec};
 
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
@@ -23,7 +23,8 @@ use crate::error::{Error, Result, at_most, require};
 use crate::keys::{KeyName, QuerierKey};
 use crate::trust::{Member, Role, Trust};
 use crate::{
-    AsOf, Certified, Digest, FleetId, Message, QueryId, Secret, Time, Verified, ids, limits,
+    AsOf, Certified, Digest, Extensions, FleetId, Message, Party, QueryId, Secret, Signed, Time,
+    Verified, ids, limits,
 };
 
 /// SQL is padded to this many bytes, times a power of two.
@@ -56,6 +57,16 @@ pub struct Posting {
     pub sealed: Vec<u8>,
 }
 
+/// A posting that needs more than version 1 can do. It travels where a [`Posting`] does, and a party
+/// of version 1 refuses it for its version, so that it neither answers nor merges.
+#[derive(Cbor)]
+struct Extended {
+    #[n(0)]
+    posting: Box<Posting>,
+    #[n(1)]
+    extensions: Extensions,
+}
+
 /// The public limits of one query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
 #[non_exhaustive]
@@ -80,6 +91,7 @@ pub struct Query {
     fleet: FleetId,
     posting: Verified<Posting>,
     querier: Member,
+    is_extended: bool,
 }
 
 impl Posting {
@@ -132,6 +144,13 @@ impl Posting {
         })
     }
 
+    /// Signs it as a query that no party of version 1 will take.
+    pub fn sign_extended(self, querier: &Party) -> Result<Signed<Self>> {
+        let signed =
+            querier.sign(&Extended { posting: self.into(), extensions: Extensions::default() })?;
+        Ok(Signed::from_bytes(signed.as_bytes().into()))
+    }
+
     /// How long [`Self::sealed`] would be.
     #[doc(hidden)]
     pub fn sealed_size(sql: &str, plan: &[u8]) -> usize {
@@ -161,11 +180,19 @@ impl Query {
     /// Checks a posting, without any key.
     pub fn verify(trust: &Trust, posting: &Certified<Posting>, as_of: AsOf) -> Result<Self> {
         let querier = trust.admit(&posting.credential, Role::Querier, as_of)?;
-        let posting = querier.verify(&posting.message)?;
+        let is_extended = posting.message.is_at_version_of::<Extended>();
+        let posting = if is_extended {
+            let extended =
+                posting.message.verify_as::<Extended>(&trust.fleet().id(), &querier.key)?;
+            extended.extensions.check(&[], Extended::NAME)?;
+            extended.map(|extended| extended.posting)
+        } else {
+            querier.verify(&posting.message)?
+        };
         posting.bounds.check()?;
         as_of.before(posting.bounds.expires, Posting::NAME)?;
         trust.require_revocations(posting.revocation)?;
-        Ok(Self { fleet: trust.fleet().id(), posting, querier })
+        Ok(Self { fleet: trust.fleet().id(), posting, querier, is_extended })
     }
 
     /// The hash of the posting and of the querier's key.
@@ -176,6 +203,11 @@ impl Query {
     /// What was signed.
     pub fn posting(&self) -> &Posting {
         &self.posting
+    }
+
+    /// Whether it is to be kept from parties of version 1.
+    pub fn is_extended(&self) -> bool {
+        self.is_extended
     }
 
     /// Who asks, with its grants.
@@ -225,4 +257,11 @@ impl Message for Posting {
     const LABEL: Label = Label::Query;
     const NAME: &'static str = "query";
     const MAX_BYTES: usize = 2 * limits::SQL_BYTES + limits::MESSAGE_BYTES;
+}
+
+impl Message for Extended {
+    const LABEL: Label = Label::ExtendedQuery;
+    const NAME: &'static str = Posting::NAME;
+    const VERSION: u32 = 2;
+    const MAX_BYTES: usize = Posting::MAX_BYTES;
 }

@@ -49,3 +49,25 @@ fn an_unknown_extension_is_passed_over_unless_it_is_critical() {
     assert_eq!(verdict(1, &[(3, false), (3, false)]), "malformed");
     assert_eq!(verdict(2, &[]), "version");
 }
+
+#[test]
+fn an_extended_query_has_its_own_label_and_grows_in_the_same_way() {
+    let w = World::new(1);
+    let plain = Asked::new(&w);
+    let posting = plain.query.posting();
+    let signed = posting.clone().sign_extended(&w.querier).unwrap();
+    let head = payload(&signed)[..7].to_vec();
+    let extended = query::Query::verify(&w.trust, &w.querier.certified(signed), TODAY).unwrap();
+    assert!(extended.is_extended() && !plain.query.is_extended());
+    assert!(extended.posting() == posting && extended.id() != plain.query.id());
+
+    let verdict = |label, critical: bool| {
+        let extensions = vec![(900_u16, critical, ByteVec::from(vec![1]))];
+        let payload = [&head[..], &(posting.clone(), extensions).to_cbor()].concat();
+        let signed = Hand(w.fleet()).sign(&w.querier.keys, label, &payload);
+        code(query::Query::verify(&w.trust, &w.querier.certified(signed), TODAY))
+    };
+    assert_eq!(verdict("extended query", false), "ok");
+    assert_eq!(verdict("extended query", true), "extension");
+    assert_eq!(verdict("query", false), "bad-signature");
+}

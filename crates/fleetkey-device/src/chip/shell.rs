@@ -7,7 +7,7 @@ use fleetkey_core::QueryId;
 use fleetkey_core::api::Mark;
 use fleetkey_core::trust::{Grant, Member, Name};
 use fleetkey_tally::internal::{Faults, Screened, Shape, Verdict, encode_failure};
-use fleetkey_tally::{Partial, Plan, Room, Value};
+use fleetkey_tally::{CATALOGUE, CATALOGUE_COLUMNS, Partial, Plan, Room, Value};
 
 use super::site::{Chip, Line};
 use crate::Result;
@@ -30,6 +30,12 @@ pub trait Rows {
 
 pub(super) struct Portable<'a>(pub &'a dyn Rows);
 
+/// The table that lists what `grants` allow of the owner's tables.
+struct Catalogue<'a> {
+    owner: &'a dyn Rows,
+    grants: &'a [Grant],
+}
+
 impl<'a> Shell for Portable<'a> {
     type Site = Chip<'a>;
     type Plan = Option<Plan>;
@@ -51,14 +57,20 @@ impl<'a> Shell for Portable<'a> {
     ) -> Result<Partial> {
         let Some(plan) = plan else { return Ok(Partial::of_fault(Faults::SQL_ERROR)) };
         let table = plan.table();
-        let Some(columns) = self.0.columns(table)? else { return Ok(Partial::dummy()) };
+        let grants = querier.grants.as_ref().map_or(&[][..], |grants| &grants.allow);
+        let is_catalogue = table.eq_ignore_ascii_case(CATALOGUE);
         let granted = |column: Option<&str>| {
-            let mut grants = querier.grants.iter().flat_map(|grants| &grants.allow);
-            grants.any(|grant| covers(grant, table, column))
+            is_catalogue || grants.iter().any(|grant| covers(grant, table, column))
+        };
+        let catalogue = Catalogue { owner: self.0, grants };
+        let source = if is_catalogue { &catalogue } else { self.0 };
+        let Some(columns) = source.columns(table)? else {
+            let lacking = Partial::of_fault(Faults::MISSING_COLUMN);
+            return Ok(if granted(None) { lacking } else { Partial::dummy() });
         };
         let mut failure = Ok(());
         let rows = (0..).map_while(|index| {
-            self.0.row(table, index).unwrap_or_else(|error| {
+            source.row(table, index).unwrap_or_else(|error| {
                 failure = Err(error);
                 None
             })
@@ -116,6 +128,33 @@ impl<'a> Shell for Portable<'a> {
             line.sent |= queries.iter().any(|query| Line::name(*query) == line.query);
         }
         Ok(())
+    }
+}
+
+impl Rows for Catalogue<'_> {
+    fn columns(&self, _: &str) -> Result<Option<Vec<&str>>> {
+        Ok(Some(CATALOGUE_COLUMNS.into()))
+    }
+
+    fn row(&self, _: &str, mut index: u64) -> Result<Option<Vec<Value>>> {
+        for (place, Grant { table, .. }) in self.grants.iter().enumerate() {
+            let allow =
+                |grants: &[Grant], column| grants.iter().any(|grant| covers(grant, table, column));
+            let is_repeat = allow(self.grants.split_at(place).0, None);
+            let Some(mut columns) = self.owner.columns(table)?.filter(|_| !is_repeat) else {
+                continue;
+            };
+            columns.retain(|column| allow(self.grants, Some(*column)));
+            columns.push("*");
+            match columns.get(index as usize) {
+                Some(column) => {
+                    let text = |name: &str| Value::Text(name.to_ascii_lowercase());
+                    return Ok(Some([text(table), text(column)].into()));
+                }
+                None => index -= columns.len() as u64,
+            }
+        }
+        Ok(None)
     }
 }
 

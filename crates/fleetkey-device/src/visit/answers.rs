@@ -5,6 +5,7 @@ use core::mem::take;
 
 use fleetkey_core::api::{Answer, Filing, Receipt};
 use fleetkey_core::{Error as Protocol, QueryId, limits};
+use fleetkey_tally::internal::Faults;
 use fleetkey_tally::{Partial, Room};
 
 use super::job::Job;
@@ -61,7 +62,9 @@ impl<H: Shell> Errand<'_, H> {
             true => Partial::dummy(),
             false => self.shell.answer(self.home, &job.plan, querier, room)?,
         };
-        let reply = match (opted_out, partial.is_dummy()) {
+        // Any other fault may depend on the rows, and so say something of them.
+        let read_nothing = partial.is_dummy() || partial.left_out == Faults::MISSING_COLUMN;
+        let reply = match (opted_out, read_nothing) {
             (true, _) => Reply::OptedOut,
             (false, true) => Reply::Dummy,
             (false, false) => Reply::Data,

@@ -63,7 +63,7 @@ pub trait Shell {
     /// A query as this device would run it, or the reason why it cannot.
     type Plan;
 
-    /// `portable` is empty if the querier sent no portable plan.
+    /// `portable` is empty if the querier is of version 1, and no plan if it had none to send.
     fn plan(sql: String, portable: &[u8]) -> Self::Plan;
 
     /// `None` if the query cannot be run here.

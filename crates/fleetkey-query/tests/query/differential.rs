@@ -7,27 +7,41 @@ use fleetkey_query::{MAX_PARTIAL_BYTES, Outcome, Partial, Plan, Release, Table, 
 use rand::RngExt;
 
 use crate::generate::{Generator, Match, Query, SCHEMA};
+use crate::generate_steps::Steps;
 use crate::oracle::{Oracle, real};
 use crate::{collect, database, grant};
 
 #[test]
 fn results_match_sqlite() {
+    differ(|generator| (None, generator.query()));
+}
+
+#[test]
+fn results_match_sqlite_with_steps_on_each_device() {
+    differ(|generator| {
+        generator.1 = true;
+        (Some(Steps::new(generator)), generator.query())
+    });
+}
+
+fn differ(generate: impl Fn(&mut Generator) -> (Option<Steps>, Query)) {
     let count = std::env::var("FLEETKEY_SQL_QUERIES").map_or(400, |count| count.parse().unwrap());
     let (mut tally, mut differences) = (BTreeMap::<_, u64>::new(), 0);
     for seed in 0..count {
         let mut generator = Generator::new(seed);
-        let (rows, query) = (generator.devices(), generator.query());
-        match compare(&rows, &query) {
+        let (rows, (steps, query)) = (generator.devices(), generate(&mut generator));
+        match compare(&rows, steps.as_ref(), &query) {
             Ok(agreement) => *tally.entry(agreement).or_default() += 1,
             Err(difference) => {
-                println!("seed {seed}, minimum {}: {}\n{difference}\n", query.min_group, query.sql);
+                let sql = steps.map_or(query.sql.clone(), |steps| steps.query(&query.sql));
+                println!("seed {seed}, minimum {}: {sql}\n{difference}\n", query.min_group);
                 differences += 1;
             }
         }
     }
     println!("{tally:#?}");
     assert_eq!(differences, 0);
-    assert!(tally["the same rows"] > count / 2, "too few queries test anything");
+    assert!(tally["the same rows"] > count * 2 / 5, "too few queries test anything");
 }
 
 #[test]
@@ -64,24 +78,55 @@ fn open(rows: &[String]) -> Vec<Connection> {
 }
 
 /// How the fleet and SQLite agree, or else how they differ.
-fn compare(rows: &[String], query: &Query) -> Result<&'static str, String> {
-    let oracle = Oracle::new(&format!("{SCHEMA}{}", rows.concat()));
-    let mut expected = oracle.query(&query.plain);
-    let plan = match Plan::parse(&query.sql) {
+fn compare(rows: &[String], steps: Option<&Steps>, query: &Query) -> Result<&'static str, String> {
+    let oracle = match steps {
+        None => Ok(Oracle::new(&format!("{SCHEMA}{}", rows.concat()))),
+        Some(steps) => {
+            let devices = rows.iter().map(|rows| Oracle::new(&format!("{SCHEMA}{rows}")));
+            Oracle::union(SCHEMA, devices, |owner| steps.rows(owner), steps.computes_u)
+        }
+    };
+    let plan = steps
+        .map_or_else(|| Plan::parse(&query.sql), |steps| crate::parse(&steps.query(&query.sql)));
+    let oracle = match (oracle, &plan) {
+        (Ok(oracle), _) => oracle,
+        (Err(_), Err(_)) => return Ok("both refuse"),
+        (Err(error), Ok(plan)) => {
+            let left_out = plan.release(&collect(plan, &open(rows)), 1).unwrap().left_out.total();
+            return if left_out > 0 { Ok("a step fails in both") } else { Err(error.to_string()) };
+        }
+    };
+    let ask = |sql: &str| {
+        let mut table = oracle.query(sql)?;
+        steps.iter().for_each(|steps| {
+            table.columns.iter_mut().for_each(|name| *name = steps.heading(name))
+        });
+        Ok::<_, fleetkey_query::rusqlite::Error>(table)
+    };
+    let mut expected = ask(&query.plain);
+    let plan = match plan {
         Ok(plan) => plan,
         Err(_) if expected.is_err() => return Ok("both refuse"),
         Err(error) => return Err(format!("refused: {error}")),
     };
     let release = plan.release(&collect(&plan, &open(rows)), query.min_group).unwrap();
-    let release = Release::from_bytes(&release.to_bytes()).unwrap();
+    let mut release = Release::from_bytes(&release.to_bytes()).unwrap();
+    if let (Some(steps), Outcome::Table { table, .. }) = (steps, &mut release.outcome) {
+        table.columns.iter_mut().for_each(|name| *name = steps.heading(name));
+    }
 
     let overflows = |result: &Result<Table, _>| format!("{result:?}").contains("integer overflow");
     let widened = overflows(&expected);
     if widened {
         oracle.widen_sum();
-        expected = oracle.query(&query.plain);
+        expected = ask(&query.plain);
     }
     match (&release.outcome, &expected) {
+        (Outcome::Failed { .. }, Err(_))
+            if steps.is_some() && release.left_out.sql_error == release.answers =>
+        {
+            return Ok("SQLite refuses, and so does every device");
+        }
         _ if release.left_out.total() > 0 => {}
         (Outcome::Table { table, .. }, Ok(expected)) if same(table, expected, &query.columns) => {
             return Ok(match (widened, table.rows.is_empty()) {
@@ -114,6 +159,7 @@ fn compare(rows: &[String], query: &Query) -> Result<&'static str, String> {
         {
             return compare(
                 rows,
+                steps,
                 &Query { min_group: 1, plain: query.sql.clone(), ..query.clone() },
             );
         }

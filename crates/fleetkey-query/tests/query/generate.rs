@@ -9,7 +9,8 @@ use rand::{RngExt, SeedableRng};
 
 pub const SCHEMA: &str = "
     CREATE TABLE r (device INTEGER, n INTEGER, big INTEGER, x REAL, Tariff TEXT, day TEXT, u);
-    CREATE VIEW v AS SELECT device, n, big, x, Tariff, day, u FROM r WHERE n IS NOT 3;";
+    CREATE VIEW v AS SELECT device, n, big, x, Tariff, day, u FROM r WHERE n IS NOT 3;
+    CREATE VIEW h AS SELECT DISTINCT device AS home, device % 3 AS k, 'h' || device % 2 AS kind FROM r;";
 
 const CELLS: [&str; 6] = [
     "NULL|0|1|1|2|3|-1|7|'abc'|2.5",
@@ -61,11 +62,12 @@ pub struct Query {
     pub columns: Vec<Match>,
 }
 
-pub struct Generator(pub StdRng);
+/// With the flag, queries read `source`, and use what only an extended query can.
+pub struct Generator(pub StdRng, pub bool);
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        Self(StdRng::seed_from_u64(seed))
+        Self(StdRng::seed_from_u64(seed), false)
     }
 
     /// The statements that fill each device's table.
@@ -92,13 +94,26 @@ impl Generator {
             vec!["COUNT(*)".to_owned(), self.pick("SUM(n)|MIN(Tariff)|MAX(x)").into()];
         operands
             .extend(outputs.iter().filter(|o| o.1 == Match::Exact).map(|o| format!("({})", o.0)));
-        let source = format!("FROM {}", self.pick("r|r|R|main.r|v|r AS t"));
-        let filter = self.maybe(0.3, |g| format!("WHERE {}", g.scalar(2)));
+        let source =
+            format!("FROM {}", self.pick(if self.1 { "source" } else { "r|r|R|main.r|v|r AS t" }));
+        let mut filter = self.maybe(0.3, |g| format!("WHERE {}", g.scalar(2)));
+        if self.1 {
+            filter = if filter.is_empty() {
+                "WHERE kept".into()
+            } else {
+                filter.replacen("WHERE ", "WHERE kept AND (", 1) + ")"
+            };
+        }
         let all = outputs.iter().map(|o| o.0.as_str()).collect::<Vec<_>>().join(", ");
         let all_keys = clause("GROUP BY", keys.iter().map(|key| key.0.clone()).collect());
         let unfiltered = format!("SELECT {all} {source} {filter} {all_keys}");
         for _ in 0..self.0.random_range(0..3) {
             outputs.push((self.expression(2, &operands), Match::Exact));
+        }
+
+        let has_window = self.1 && self.0.random_bool(0.3);
+        if has_window {
+            outputs.push((self.window(&keys), Match::Exact));
         }
 
         // Each output, and the ways in which a later clause may refer to it.
@@ -119,7 +134,7 @@ impl Generator {
             (0..outputs.len()).filter(|i| outputs[*i].1 != Match::Rounded).collect();
         let having = match (self.0.random_range(0..7), decisive.choose(&mut self.0)) {
             (0, _) => self.expression(2, &operands),
-            (1, Some(&index)) => {
+            (1, Some(&index)) if !outputs[index].0.contains(" OVER ") => {
                 let alias = references[index].iter().find(|way| **way == format!("c{index}"));
                 let subject = alias.unwrap_or(&outputs[index].0);
                 format!("({subject}) {} {}", self.pick(COMPARISONS), self.pick(LITERALS))
@@ -127,9 +142,10 @@ impl Generator {
             _ => String::new(),
         };
 
-        let distinct = outputs.iter().all(|o| o.1 == Match::Exact) && self.0.random_bool(0.1);
+        let distinct =
+            outputs.iter().all(|o| o.1 == Match::Exact) && !has_window && self.0.random_bool(0.1);
         let mut order = Vec::new();
-        if !distinct && self.0.random_bool(0.5) {
+        if has_window || !distinct && self.0.random_bool(0.5) {
             order.extend(decisive.choose(&mut self.0).map(|index| refer(self, *index)));
             order.push(format!("coalesce({}, 0)", self.expression(1, &operands)));
             order.shuffle(&mut self.0);
@@ -156,7 +172,10 @@ impl Generator {
         let plain = match min_group {
             1 => sql.clone(),
             _ => {
-                format!("{head} HAVING COUNT(DISTINCT device) >= {min_group} AND ({having}) {tail}")
+                let device = if self.1 { "owner" } else { "device" };
+                format!(
+                    "{head} HAVING COUNT(DISTINCT {device}) >= {min_group} AND ({having}) {tail}"
+                )
             }
         };
         Query { sql, min_group, plain, unfiltered, columns: outputs.iter().map(|o| o.1).collect() }
@@ -164,7 +183,27 @@ impl Generator {
 
     fn aggregate(&mut self) -> (String, Match) {
         let (term, looseness) = self.term();
-        let (call, closeness) = match self.0.random_range(0..8) {
+        let (call, closeness) = match self.0.random_range(0..if self.1 { 11 } else { 8 }) {
+            8 => (
+                self.pick(
+                    "COUNT(DISTINCT owner)|SUM(extra)|AVG(clamp(n, 0, 2))|TOTAL(clamp(x, -1, 2.5))",
+                )
+                .into(),
+                Match::Exact,
+            ),
+            9 => (
+                format!(
+                    "PERCENTILE({}, {})",
+                    self.pick("n|x|u|extra"),
+                    self.pick("0|5|33.3|50|95|100")
+                ),
+                Match::Rounded,
+            ),
+            10 => {
+                // Away from zero, which no relative error could be held to.
+                let call = self.pick("2 + CORR|1e3 + COVAR_POP|1e3 + COVAR_SAMP");
+                (format!("{call}({})", self.pick("n, x|x, n|n, n|x, extra")), Match::Rounded)
+            }
             0 => ("COUNT(*)".into(), Match::Exact),
             1 => (format!("count(DISTINCT {term})"), Match::Exact),
             2 => (format!("{}({term})", self.pick("MIN|MAX")), looseness),
@@ -189,9 +228,27 @@ impl Generator {
         (call + &self.maybe(0.2, |g| format!(" FILTER (WHERE {})", g.scalar(1))), closeness)
     }
 
+    /// A window over the final groups.
+    fn window(&mut self, keys: &[(String, Match)]) -> String {
+        let call = self.pick(
+            "SUM(COUNT(*))|AVG(COUNT(n))|MAX(MIN(day))|row_number()|rank()|lag(COUNT(*), 1, 0)\
+            |ntile(2)|COUNT(*) FILTER (WHERE COUNT(x) > 1)|last_value(MAX(x))",
+        );
+        let partition = keys.first().filter(|_| self.0.random_bool(0.3)).map(|key| key.0.clone());
+        let partition = clause("PARTITION BY", partition.into_iter().collect());
+        let order = keys.iter().map(|key| key.0.clone() + self.pick("|| DESC| NULLS LAST"));
+        let order = clause("ORDER BY", order.collect());
+        let frame = self.pick(
+            "||ROWS 1 PRECEDING|ROWS BETWEEN 1 PRECEDING AND 1 + 1 FOLLOWING EXCLUDE CURRENT ROW\
+            |GROUPS BETWEEN CURRENT ROW AND UNBOUNDED FOLLOWING EXCLUDE TIES",
+        );
+        format!("{call} OVER ({partition} {order} {frame})")
+    }
+
     /// Something to group by or to compare.
     fn term(&mut self) -> (String, Match) {
         match self.0.random_range(0..4) {
+            _ if self.1 && self.0.random_bool(0.1) => ("extra".into(), Match::Exact),
             0 => (self.pick(LOOSE_TERMS).into(), Match::Loose),
             1 => {
                 let operand = self.scalar(2);
@@ -203,7 +260,7 @@ impl Generator {
         }
     }
 
-    fn scalar(&mut self, depth: u32) -> String {
+    pub fn scalar(&mut self, depth: u32) -> String {
         self.expression(depth, &COLUMNS.split('|').map(str::to_owned).collect::<Vec<_>>())
     }
 
@@ -225,7 +282,7 @@ impl Generator {
         if self.0.random_bool(chance) { make(self) } else { String::new() }
     }
 
-    fn pick(&mut self, choices: &'static str) -> &'static str {
+    pub fn pick(&mut self, choices: &'static str) -> &'static str {
         choices.split('|').collect::<Vec<_>>().choose(&mut self.0).unwrap()
     }
 }

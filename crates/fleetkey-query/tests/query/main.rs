@@ -3,15 +3,18 @@
 
 mod differential;
 mod format;
+mod functions;
 mod generate;
+mod generate_steps;
 mod oracle;
+mod per_device;
 mod portable;
 mod refusals;
 mod results;
 mod sandbox;
 
 use fleetkey_query::rusqlite::Connection;
-use fleetkey_query::{Access, MAX_PARTIAL_BYTES, Outcome, Partial, Plan, Release, Table};
+use fleetkey_query::{Access, Dialect, MAX_PARTIAL_BYTES, Outcome, Partial, Plan, Release, Table};
 
 fn database(script: &str) -> Connection {
     let db = Connection::open_in_memory().unwrap();
@@ -34,7 +37,8 @@ fn grant(table: &str, column: Option<&str>) -> Access {
 
 /// Every answer goes through its encoding, as it would on its way through a relay.
 fn collect(plan: &Plan, devices: &[Connection]) -> Partial {
-    let access = grant(plan.table(), None);
+    let mut access = Access::new();
+    plan.tables().for_each(|table| access.allow(table, None));
     let mut merged = Partial::empty();
     for db in devices {
         let bytes = plan.answer(db, &access, MAX_PARTIAL_BYTES).to_bytes();
@@ -43,8 +47,15 @@ fn collect(plan: &Plan, devices: &[Connection]) -> Partial {
     merged
 }
 
+/// With steps on each device, at 2013-02-03 04:05:06.
+fn parse(sql: &str) -> Result<Plan, fleetkey_query::Error> {
+    let mut dialect = Dialect::default();
+    (dialect.per_device, dialect.now) = (true, Some(1_359_864_306));
+    Plan::parse_in(sql, dialect)
+}
+
 fn run(sql: &str, devices: &[Connection], min_group: u32) -> Release {
-    let plan = Plan::parse(sql).unwrap();
+    let plan = parse(sql).unwrap();
     plan.release(&collect(&plan, devices), min_group).unwrap()
 }
 

@@ -153,7 +153,7 @@ fn check_names_what_is_not_granted() {
 }
 
 const TOKENS: &str = "SELECT FROM WHERE GROUP BY HAVING ORDER LIMIT AS IN NOT IS CASE WHEN END CAST \
-    FILTER OVER WINDOW COLLATE VALUES JOIN ON DISTINCT COUNT( SUM( ( ) , . ; * - -> r a 1 1e 0x 1_ \
+    WITH (SELECT USING UNION date( 'now'     FILTER OVER WINDOW COLLATE VALUES JOIN ON DISTINCT COUNT( SUM( ( ) , . ; * - -> r a 1 1e 0x 1_ \
     x' ' \" [ ] ` /* -- ? $ : # é \u{feff}";
 
 proptest! {
@@ -161,11 +161,11 @@ proptest! {
 
     #[test]
     fn no_text_panics(
-        start in prop::sample::select(vec!["", "SELECT ", "SELECT COUNT(*) FROM r "]),
+        start in prop::sample::select(vec!["", "SELECT ", "SELECT COUNT(*) FROM r ", "SELECT COUNT(*) FROM (SELECT a "]),
         tokens in prop::collection::vec(prop::sample::select(TOKENS.split(' ').collect::<Vec<_>>()), 0..8),
         gap in prop::sample::select(vec!["", " "]),
     ) {
-        if let Err(error) = Plan::parse(&format!("{start}{}", tokens.join(gap))) {
+        if let Err(error) = crate::parse(&format!("{start}{}", tokens.join(gap))) {
             prop_assert!(!error.to_string().is_empty());
         }
     }

@@ -130,7 +130,7 @@ fn an_answer_that_does_not_fit_says_what_it_needs() {
     let release = plan.release(&refused, 1).unwrap();
     let left_out = release.left_out;
     assert_eq!((left_out.total(), left_out.too_large, left_out.bytes_needed), (1, 1, 1024));
-    assert!(reason(release).contains("1024 bytes"));
+    assert!(reason(release).contains("an answer size of 1100 bytes"));
 }
 
 #[test]

@@ -20,7 +20,8 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     let party: KeyId = call.query("party")?.ok_or_else(|| invalid("party"))?;
     let (after, wait) = (call.query::<u64>("after")?, call.wait()?);
     let (held, room) = (call.query("has")?, call.query("room")?);
-    let (version, page) = (call.version()?, Page::new(call.query("page")?.unwrap_or(0), room));
+    let version = call.version()?;
+    let page = Page::new(call.query("page")?.unwrap_or(0), room, version);
     let relay = call.into_relay();
     relay.refresh().await?;
     let is_enrolled = relay.mirror.view().serial(&party).is_some();

@@ -101,7 +101,10 @@ impl View {
             .rev()
             .map(|open| open.notice(&self.roll, party, config, now, now_ms))
             .collect();
-        let queries: Vec<_> = self.queries.iter().filter(|open| open.is_valid(now)).collect();
+        let is_listed = |open: &&OpenQuery| {
+            open.is_valid(now) && (page.version > 1 || !open.query.is_extended())
+        };
+        let queries: Vec<_> = self.queries.iter().filter(is_listed).collect();
         let pages = queries.len().div_ceil(page.size);
         let queries = fair_page(queries, page, |open| open.query.querier().id());
         board.queries = queries.map(|open| open.notice(config, now, now_ms)).collect();
@@ -202,16 +205,18 @@ impl<K: Copy + Ord + std::hash::Hash, V> Listing<K, V> {
 pub struct Page {
     number: usize,
     size: usize,
+    /// That of the protocol which its reader speaks.
+    version: u32,
 }
 
 impl Page {
-    pub const FIRST: Self = Self { number: 0, size: BOARD_NOTICES };
+    pub const FIRST: Self = Self { number: 0, size: BOARD_NOTICES, version: api::VERSION };
 
     /// Within `room`, the notices take about a fifth, and leave the rest to enclosures.
-    pub fn new(number: usize, room: Option<usize>) -> Self {
+    pub fn new(number: usize, room: Option<usize>, version: u32) -> Self {
         const ROOM_PER_QUERY: usize = 176;
         let size = room.map_or(BOARD_NOTICES, |room| room / ROOM_PER_QUERY);
-        Self { number, size: size.clamp(1, BOARD_NOTICES) }
+        Self { number, size: size.clamp(1, BOARD_NOTICES), version }
     }
 }
 
@@ -219,7 +224,7 @@ impl Page {
 /// no querier can push another's entries off the first, which is all that version 1 reads.
 fn fair_page<T>(
     entries: Vec<T>,
-    Page { number, size }: Page,
+    Page { number, size, .. }: Page,
     querier: impl Fn(&T) -> KeyId,
 ) -> std::vec::IntoIter<T> {
     if entries.len() <= size && number == 0 {

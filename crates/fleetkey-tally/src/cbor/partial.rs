@@ -8,17 +8,18 @@ use super::{
     Reader, WRONG_LENGTH, Writer, Written, decode, encode, malformed, require, write_faults,
     write_real, write_value,
 };
-use crate::number::{Compensated, Moments, Sum};
+use crate::number::{Comoments, Compensated, Moments, Sum};
 use crate::partial::{Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
+use crate::sketch::MAX_BINS;
 use crate::sorted::Sorted;
 use crate::state::{Measure, State};
 use crate::value::{Collated, Collation, Spelled};
 use crate::{Error, Partial, Value};
 
 /// A measure's code is its index here.
-pub(super) const MEASURES: [Measure; 13] = {
+pub(super) const MEASURES: [Measure; 16] = {
     use Collation::{Binary, NoCase, RTrim};
-    use Measure::{Count, Distinct, Histogram, Max, Min, Moments, Sum};
+    use Measure::{Comoments, Count, Devices, Distinct, Histogram, Max, Min, Moments, Sketch, Sum};
     [
         Count,
         Sum,
@@ -33,6 +34,9 @@ pub(super) const MEASURES: [Measure; 13] = {
         Distinct(Binary),
         Distinct(NoCase),
         Distinct(RTrim),
+        Devices,
+        Sketch,
+        Comoments,
     ]
 };
 
@@ -127,7 +131,7 @@ fn read_key_column(r: &mut Reader<'_>) -> Result<KeyColumn, Error> {
 
 fn write_state(w: &mut Writer, state: &State) -> Written {
     match state {
-        State::Count(count) => w.u64(*count)?.ok(),
+        State::Count(count) | State::Devices(count) => w.u64(*count)?.ok(),
         State::Sum(Sum { count, integers, reals }) => {
             let reals: &[f64] = match *reals {
                 None => &[],
@@ -141,11 +145,13 @@ fn write_state(w: &mut Writer, state: &State) -> Written {
             };
             reals.iter().try_for_each(|real| write_real(w, *real))
         }
-        State::Moments(Moments { count, origin, offset, squares }) => {
-            w.array(4)?.u64(*count)?;
-            [origin, offset, squares].into_iter().try_for_each(|real| write_real(w, *real))
+        State::Moments(moments) => write_moments(w, moments),
+        State::Comoments(pairs) => {
+            write_moments(w.array(3)?, &pairs.x)?;
+            write_moments(w, &pairs.y)?;
+            write_real(w, pairs.products)
         }
-        State::Histogram(counts) => {
+        State::Histogram(counts) | State::Sketch(counts) => {
             w.array(2 * counts.len() as u64)?;
             counts.iter().try_for_each(|(number, count)| {
                 write_value(w, &number.value)?;
@@ -160,23 +166,27 @@ fn write_state(w: &mut Writer, state: &State) -> Written {
     }
 }
 
+fn write_moments(w: &mut Writer, moments: &Moments) -> Written {
+    let Moments { count, origin, offset, squares } = *moments;
+    w.array(4)?.u64(count)?;
+    [origin, offset, squares].into_iter().try_for_each(|real| write_real(w, real))
+}
+
 fn read_state(r: &mut Reader<'_>, measure: Measure) -> Result<State, Error> {
     let mut state = State::new(measure);
     match &mut state {
-        State::Count(count) => *count = r.u64()?,
+        State::Count(count) | State::Devices(count) => *count = r.u64()?,
         State::Sum(sum) => *sum = read_sum(r)?,
-        State::Moments(moments) => {
-            r.array_of(4)?;
-            *moments = Moments {
-                count: r.u64()?,
-                origin: r.real()?,
-                offset: r.real()?,
-                squares: r.real()?,
-            };
+        State::Moments(moments) => *moments = read_moments(r)?,
+        State::Comoments(pairs) => {
+            r.array_of(3)?;
+            **pairs = Comoments { x: read_moments(r)?, y: read_moments(r)?, products: r.real()? };
+            require(pairs.x.count == pairs.y.count, "pairs are miscounted")?;
         }
-        State::Histogram(counts) => {
+        State::Histogram(counts) | State::Sketch(counts) => {
             let length = r.array()?;
-            require(length % 2 == 0, WRONG_LENGTH)?;
+            let fits = measure != Measure::Sketch || length / 2 <= MAX_BINS as u64 + 1;
+            require(length % 2 == 0 && fits, WRONG_LENGTH)?;
             *counts = read_sorted(length / 2, &mut || match (r.value()?, r.u64()?) {
                 (number @ (Value::Integer(_) | Value::Real(_)), count @ 1..) => {
                     Ok((Collated::new(number, Collation::Binary), count))
@@ -195,6 +205,11 @@ fn read_state(r: &mut Reader<'_>, measure: Measure) -> Result<State, Error> {
         }
     }
     Ok(state)
+}
+
+fn read_moments(r: &mut Reader<'_>) -> Result<Moments, Error> {
+    r.array_of(4)?;
+    Ok(Moments { count: r.u64()?, origin: r.real()?, offset: r.real()?, squares: r.real()? })
 }
 
 fn read_sum(r: &mut Reader<'_>) -> Result<Sum, Error> {

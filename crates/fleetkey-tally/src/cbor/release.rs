@@ -26,7 +26,7 @@ pub fn encode_failure(reason: &str, answers: u64, left_out: Faults) -> Vec<u8> {
 }
 
 pub(crate) fn encode_screened(screened: &Screened) -> Vec<u8> {
-    encode(3, |w| {
+    encode(3 + u64::from(screened.withheld_rows.is_some()), |w| {
         write_faults(w.u64(screened.answers)?, screened.left_out)?;
         match &screened.verdict {
             Verdict::Measures { groups, devices, withheld } => {
@@ -36,13 +36,14 @@ pub(crate) fn encode_screened(screened: &Screened) -> Vec<u8> {
             }
             Verdict::TooFew => w.array(1)?.u64(outcome::TOO_FEW)?.ok(),
             Verdict::MostlyFaults => w.array(1)?.u64(outcome::MOSTLY_FAULTS)?.ok(),
-        }
+        }?;
+        screened.withheld_rows.iter().try_for_each(|rows| w.u64(*rows)?.ok())
     })
 }
 
 pub(crate) fn decode_screened(bytes: &[u8]) -> Result<Screened, Error> {
     decode(bytes, |r, fields| {
-        require(fields == 3, WRONG_LENGTH)?;
+        require(fields == 3 || fields == 4, WRONG_LENGTH)?;
         let (answers, left_out) = (r.u64()?, r.faults()?);
         let verdict = match (r.array()?, r.u64()?) {
             (length @ (3 | 6), outcome::MEASURES) => Verdict::Measures {
@@ -54,6 +55,7 @@ pub(crate) fn decode_screened(bytes: &[u8]) -> Result<Screened, Error> {
             (1, outcome::MOSTLY_FAULTS) => Verdict::MostlyFaults,
             _ => return Err(Error::Malformed("an unknown outcome")),
         };
-        Ok(Screened { answers, left_out, verdict })
+        let withheld_rows = (fields == 4).then(|| r.u64()).transpose()?;
+        Ok(Screened { answers, left_out, verdict, withheld_rows })
     })
 }

@@ -138,14 +138,12 @@ impl Plan {
         cbor::decode_plan(bytes)?.check()
     }
 
-    /// Reads a plan that a chip may run. A chip releases measures and not final columns, so these
-    /// must say no more than some query could: no set or histogram of values is among them.
+    /// Reads a plan that a chip may run: no set or histogram of values is among its measures.
     pub fn for_chip(bytes: &[u8]) -> Result<Self, Error> {
         within(bytes.len(), MAX_CHIP_PLAN_BYTES, "bytes on a chip")?;
         let plan = Self::from_bytes(bytes)?;
-        let holds_values =
-            |(measure, _): &(_, _)| matches!(measure, Measure::Histogram | Measure::Distinct(_));
-        if plan.0.measures.iter().any(holds_values) { Err(Error::HoldsValues) } else { Ok(plan) }
+        let suits = plan.0.measures.iter().all(|(measure, _)| measure.suits_chips());
+        if suits { Ok(plan) } else { Err(Error::HoldsValues) }
     }
 
     #[doc(hidden)]

@@ -53,24 +53,23 @@ pub(super) fn answer(
             return Ok(answer);
         }
     }
-    Ok(plan.answer_on(database(home, Some(plan.table()))?, access, max_bytes))
+    let is_named = |name: &str| plan.tables().any(|table| table.eq_ignore_ascii_case(name));
+    let reads_view = home.state.device.views.iter().any(|view| is_named(&view.name));
+    Ok(plan.answer_on(database(home, |name| reads_view || is_named(name))?, access, max_bytes))
 }
 
-/// A database of the owner's tables and views. With `only`, tables that it cannot need are left out.
-pub(super) fn database(home: &Inner, only: Option<&str>) -> Result<Connection> {
+/// A database of the owner's tables and views, in which only the tables that are `wanted` have rows.
+pub(super) fn database(home: &Inner, wanted: impl Fn(&str) -> bool) -> Result<Connection> {
     let state = &home.state.device;
-    let only =
-        only.filter(|name| !state.views.iter().any(|view| view.name.eq_ignore_ascii_case(name)));
     let database = Connection::open_in_memory().map_err(sqlite)?;
     database.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map_err(sqlite)?;
-    for table in state
-        .tables
-        .iter()
-        .filter(|table| only.is_none_or(|name| table.name.eq_ignore_ascii_case(name)))
-    {
-        load(home, table, &database)?;
+    for table in &state.tables {
+        create_table(&database, table)?;
+        if wanted(&table.name) {
+            load(home, table, &database)?;
+        }
     }
-    for view in state.views.iter().filter(|_| only.is_none()) {
+    for view in &state.views {
         create_view(&database, &view.name, &view.sql)?;
     }
     database.execute_batch("COMMIT").map_err(sqlite)?;
@@ -99,7 +98,6 @@ fn create_table(database: &Connection, table: &Stored) -> Result<()> {
 }
 
 fn load(home: &Inner, table: &Stored, database: &Connection) -> Result<()> {
-    create_table(database, table)?;
     let places = vec!["?"; table.columns.len()].join(", ");
     let mut insert = database
         .prepare(&format!("INSERT INTO {} VALUES ({places})", quoted(&table.name)))

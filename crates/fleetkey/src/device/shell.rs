@@ -5,7 +5,7 @@ use fleetkey_core::{DeviceId, QueryId};
 use fleetkey_device::Result;
 use fleetkey_device::internal::{self, Entry, Shell};
 use fleetkey_query::{Plan, Release};
-use fleetkey_tally::internal::Shape;
+use fleetkey_tally::internal::{Faults, Shape};
 use fleetkey_tally::{Partial, Room};
 
 use super::log::Log;
@@ -18,6 +18,8 @@ pub(super) struct Sql {
     text: String,
     /// A querier that bypasses its own checks gets the reason in place of a result.
     plan: Result<Plan, fleetkey_query::Error>,
+    /// Whether the querier can read more of a release than version 1 could.
+    reads_more: bool,
 }
 
 impl Shell for Log {
@@ -25,8 +27,8 @@ impl Shell for Log {
     type Plan = Sql;
 
     /// The querier's portable plan is not run, so the record shows what was.
-    fn plan(text: String, _: &[u8]) -> Sql {
-        Sql { plan: Plan::parse_unrehearsed(&text), text }
+    fn plan(text: String, portable: &[u8]) -> Sql {
+        Sql { plan: Plan::parse_unrehearsed(&text), text, reads_more: !portable.is_empty() }
     }
 
     fn shape(sql: &Sql) -> Option<Shape> {
@@ -34,15 +36,17 @@ impl Shell for Log {
     }
 
     fn answer(&self, home: &Inner, sql: &Sql, querier: &Member, room: Room) -> Result<Partial> {
-        let Ok(plan) = &sql.plan else { return Ok(Partial::dummy()) };
+        let Ok(plan) = &sql.plan else { return Ok(Partial::of_fault(Faults::SQL_ERROR)) };
         Ok(rows::answer(home, plan, &access(querier), room.answer_bytes)?.0)
     }
 
     fn release(sql: &Sql, merged: Partial, min_group: u32) -> Vec<u8> {
         let plan = sql.plan.as_ref().map_err(Clone::clone);
         let release =
-            plan.and_then(|plan| plan.release(&fleetkey_query::Partial(merged), min_group));
-        release.unwrap_or_else(|error| Release::failed(&error.to_string(), 0)).to_bytes()
+            plan.and_then(|plan| plan.release_in_full(fleetkey_query::Partial(merged), min_group));
+        let mut release = release.unwrap_or_else(|error| Release::failed(&error.to_string(), 0));
+        release.withheld_rows.take_if(|_| !sql.reads_more);
+        release.to_bytes()
     }
 
     fn sql(sql: &Sql) -> String {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use fleetkey_import::{Cell, Column, Kind};
-use fleetkey_query::Table;
+use fleetkey_query::{Access, Partial, Plan, Table};
 
 use super::Device;
 use super::rows::{self, Datum, Row};
@@ -129,7 +129,7 @@ impl Device {
     /// Defines a view, so that a querier can be granted less than a table, or another shape of it.
     pub fn create_view(&mut self, name: &str, select: &str) -> Result<()> {
         self.check_new_name(name)?;
-        let database = rows::database(&self.home.inner, None)?;
+        let database = rows::database(&self.home.inner, |_| true)?;
         fleetkey_query::select(&database, select)?;
         rows::create_view(&database, name, select)?;
         self.home.inner.state.device.views.push(View { name: name.into(), sql: select.into() });
@@ -173,7 +173,13 @@ impl Device {
 
     /// Runs the owner's own SELECT over the owner's own rows.
     pub fn sql(&self, select: &str) -> Result<Table> {
-        Ok(fleetkey_query::select(&rows::database(&self.home.inner, None)?, select)?)
+        Ok(fleetkey_query::select(&rows::database(&self.home.inner, |_| true)?, select)?)
+    }
+
+    /// What this device would answer, for a dry run.
+    #[doc(hidden)]
+    pub fn try_out(&self, plan: &Plan, access: &Access, max_bytes: usize) -> Result<Partial> {
+        rows::answer(&self.home.inner, plan, access, max_bytes)
     }
 
     fn check_new_name(&self, name: &str) -> Result<()> {

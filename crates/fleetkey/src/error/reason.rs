@@ -3,8 +3,7 @@
 use fleetkey_core::trust::Name;
 use minicbor::{Decode, Encode};
 
-/// A warning names this many classes, and counts the rest.
-const NAMED: usize = 10;
+use crate::words::{self, NAMED};
 
 /// Why a class has no part in a result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -32,13 +31,14 @@ pub enum Reason {
     /// Its credential ended during collection. This makes a result incomplete.
     #[n(6)]
     LapsedMidway,
+    /// Some of its devices run version 1, which cannot answer this query. This makes a result incomplete.
+    #[n(7)]
+    Outdated,
 }
 
 impl Reason {
     pub(crate) fn explain(self, classes: &[Name]) -> String {
         let names: Vec<_> = classes.iter().take(NAMED).map(Name::as_str).collect();
-        let rest = classes.len().saturating_sub(NAMED);
-        let rest = if rest > 0 { format!(" and {rest} more") } else { String::new() };
         let why = match self {
             Self::NoKey => "no slot in the query's keys; let a device sync, run `fleetkey querier sync`, and ask again".into(),
             Self::NeverSeen => "no device has ever visited".into(),
@@ -48,9 +48,10 @@ impl Reason {
                 "the credential has ended; run `fleetkey authority renew {}`, then `fleetkey authority publish`",
                 names.join(" ")
             ),
+            Self::Outdated => "devices of version 1 cannot answer this query; upgrade them, or keep to what docs/sql.md says they know".into(),
             Self::Absent => "no device visited in time; give a longer --deadline".into(),
         };
         let noun = if classes.len() == 1 { "class" } else { "classes" };
-        format!("without {noun} {}{rest}: {why}", names.join(", "))
+        format!("without {noun} {}: {why}", words::names(classes))
     }
 }

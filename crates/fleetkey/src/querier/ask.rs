@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use fleetkey_core::keys::KeyName;
 use fleetkey_core::{QueryId, Time};
-use fleetkey_query::Plan;
 
 use super::survey::{Chosen, Survey};
 use super::sync::Tended;
-use super::{Querier, QueryOptions, QueryState, Synced};
-use crate::grants::access;
+use super::{Action, Querier, QueryOptions, QueryState, Synced};
 use crate::{Relay, Result};
 
 /// How long after the last epoch that a first query waits for more classes, at the least.
@@ -36,20 +34,36 @@ impl Querier {
     /// If there are no keys, the first ones are given time to cover the fleet. Unless a size is
     /// set, classes that have been seen get as long as the query's deadline. One that turns up
     /// within that time, while the query still collects, has it submitted again.
+    ///
+    /// A result that lacks devices for want of room is not given. The question is asked again at the
+    /// size that they need, unless [`QueryOptions::pad_fully`] is set.
     pub fn ask(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<Asking> {
-        let plan = Plan::parse(sql)?;
+        let (plan, may_grow) = (options.plan(sql, self.home.now())?, !options.pad_fully);
         let options = options.fitted_to(&plan);
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            plan.check(&access(&this.home.inner.state.own))?;
+            this.check_rights(&plan, options)?;
+            let lasting = options.needs_keys_until(this.home.now());
+            let enlarged = |this: &Self, query: Option<QueryId>| {
+                query.filter(|_| may_grow).map_or(Ok(None), |id| this.enlarged(id))
+            };
             let mut query = this.awaited(sql, options);
-            let until = query.map_or(options.needs_keys_until(this.home.now()), |_| Time(0));
-            let Tended { report: synced, survey, shelves } = this.tend(relay, board, until)?;
+            let needs_keys = query.is_none() || enlarged(this, query)?.is_some();
+            let Tended { report: mut synced, survey, shelves } =
+                this.tend(relay, board, if needs_keys { lasting } else { Time(0) })?;
+            let keys = || Chosen::from(&shelves, lasting);
             if query.is_none() {
-                let keys = Chosen::from(&shelves, options.needs_keys_until(this.home.now()));
-                query = this.submit_when_gathered(relay, &survey, keys, sql, options)?;
+                query = this.submit_when_gathered(relay, &survey, keys(), sql, options)?;
             }
-            let state = query.map(|id| this.state_of(relay, &survey.board, id)).transpose()?;
+            let mut state = query.map(|id| this.state_of(relay, &survey.board, id)).transpose()?;
+            if let Some((cramped, larger)) = enlarged(this, query)? {
+                state = None;
+                if let Some(keys) = keys() {
+                    this.resubmit(relay, &survey, &keys, cramped, larger)?;
+                    synced.actions.push(Action::Enlarged(cramped, larger.answer_size));
+                    state = Some(this.state_of(relay, &survey.board, cramped)?);
+                }
+            }
             let state = match state {
                 None | Some(QueryState::AwaitingKeys { .. }) => {
                     QueryState::AwaitingKeys { classes: synced.awaited.clone() }
@@ -58,6 +72,19 @@ impl Querier {
             };
             Ok(Asking { query, state, synced })
         })
+    }
+
+    /// The last query that asked what `id` did, and options with more room, if its result needs that.
+    fn enlarged(&self, id: QueryId) -> Result<Option<(QueryId, QueryOptions)>> {
+        let (Some(release), latest) = (self.stored_result(id)?, self.home.book().latest(id)?)
+        else {
+            return Ok(None);
+        };
+        if release.left_out.too_large == 0 {
+            return Ok(None);
+        }
+        let options = QueryOptions::of(&self.query(latest.id)?, latest);
+        Ok(options.enlarged_for(&release).map(|larger| (latest.id, larger)))
     }
 
     /// Says that the outcome of [`Self::ask`] has been taken, so that asking again is a new query.
@@ -73,7 +100,7 @@ impl Querier {
                 && asked.sql == sql
                 && self
                     .query(asked.id)
-                    .is_ok_and(|query| QueryOptions::of(&query, asked) == options.in_seconds())
+                    .is_ok_and(|query| QueryOptions::of(&query, asked) == options.as_posted())
         });
         same.map(|asked| asked.id)
     }
@@ -103,7 +130,7 @@ impl Querier {
         if self.home.book().is_gathering && lacking.map(wait_for).any(|end| now < end) {
             return Ok(None);
         }
-        let mut asked = self.draft_query(survey, &keys, sql, options)?;
+        let mut asked = self.draft_query(survey, &keys, sql, options, None)?;
         (asked.later.is_awaited, asked.later.widen_until) = (true, Some(young_until));
         self.home.book_mut().is_gathering = false;
         self.enter_and_post(relay, asked).map(Some)

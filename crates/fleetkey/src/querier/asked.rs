@@ -1,8 +1,9 @@
 //! Entering a querier's queries in its home, and listing them.
 
 use fleetkey_core::{QueryId, Time};
+use fleetkey_query::Release;
 
-use super::Querier;
+use super::{Querier, QueryOptions, Report};
 use crate::Result;
 use crate::state::asked::Asked;
 
@@ -41,6 +42,20 @@ impl Querier {
             }
         };
         state.queries.iter().map(describe).collect()
+    }
+
+    /// The query that last asked what `id` did. A relay knows the question by that id alone.
+    pub fn latest(&self, id: QueryId) -> Result<QueryId> {
+        Ok(self.home.book().latest(id)?.id)
+    }
+
+    /// The report on `release`, which is how query `id` ended.
+    pub fn report(&self, id: QueryId, release: Release) -> Result<Report> {
+        let asked = self.home.book().asked(id)?;
+        let options = QueryOptions { per_device: true, ..QueryOptions::default() };
+        let mut report = Report::of(&options.plan(&asked.sql, asked.at)?, release);
+        report.coverage = self.coverage(id)?;
+        Ok(report)
     }
 
     /// Stores a new query, in the same write as whatever else has changed.

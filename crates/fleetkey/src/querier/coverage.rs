@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fleetkey_core::policy::GRACE;
+use fleetkey_core::query::Query;
 use fleetkey_core::trust::Name;
 use fleetkey_core::{KeyId, Time};
 use minicbor::{Decode, Encode};
@@ -72,10 +73,9 @@ impl Coverage {
     /// Whether every class in the field could take part until the end, but those left out on purpose.
     pub fn is_whole(&self) -> bool {
         self.cut_short.is_none()
-            && self
-                .gaps
-                .iter()
-                .all(|gap| !matches!(gap.reason, Reason::NoKey | Reason::LapsedMidway))
+            && self.gaps.iter().all(|gap| {
+                !matches!(gap.reason, Reason::NoKey | Reason::LapsedMidway | Reason::Outdated)
+            })
     }
 
     /// All of the above in words, for a result of so many `answers`.
@@ -122,12 +122,30 @@ impl Reach {
         by_reason(self.gaps.values())
     }
 
-    /// The gaps in the result of a query that collected `during`, by what has been learned since.
+    /// A warning of the classes that would miss an extended query, unless they upgrade.
+    pub fn outdated(&self, roll: &Roll, now: Time) -> Option<Error> {
+        let old = roll
+            .classes()
+            .filter(|(id, class)| self.covers.contains(id) && class.speaks_version_1(now));
+        let gaps = old.map(|(_, class)| Gap {
+            class: class.credential.name.clone(),
+            reason: Reason::Outdated,
+        });
+        by_reason(&gaps.collect::<Vec<_>>()).next()
+    }
+
+    /// The gaps in the result of `query`, which collected `during`, by what has been learned since.
     /// Nobody is absent from a query that `is_full`.
-    pub fn settle(mut self, roll: &Roll, during: Range<Time>, is_full: bool) -> Coverage {
+    pub fn settle(
+        mut self,
+        roll: &Roll,
+        query: &Query,
+        during: Range<Time>,
+        is_full: bool,
+    ) -> Coverage {
+        let lately = Time(during.start.0.saturating_sub(VISIT_LAG.as_secs()));
         for (id, class) in roll.classes().filter(|_| self.checked) {
-            let has_visited =
-                class.last_visit().is_some_and(|visit| visit.plus(VISIT_LAG) >= during.start);
+            let has_visited = class.last_visit().is_some_and(|visit| visit >= lately);
             let reason = match self.gaps.get(id).map(|gap| gap.reason) {
                 Some(Reason::NeverSeen) if class.seen => Reason::NoKey,
                 Some(_) => continue,
@@ -136,6 +154,7 @@ impl Reach {
                 }
                 None if !self.covers.contains(id) => Reason::EnrolledLater,
                 None if class.credential.not_after < during.end && !is_full => Reason::LapsedMidway,
+                None if query.is_extended() && class.speaks_version_1(lately) => Reason::Outdated,
                 None if roll.has_visits && !has_visited && !is_full => Reason::Absent,
                 None => continue,
             };

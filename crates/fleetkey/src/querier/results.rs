@@ -1,6 +1,7 @@
 //! Finding out what became of a query.
 
 use std::borrow::Cow;
+use std::fmt;
 
 use fleetkey_core::api::{Board, QueryStatus};
 use fleetkey_core::query::{Bounds, Query};
@@ -14,6 +15,7 @@ use super::coverage::Reach;
 use super::{Coverage, Querier};
 use crate::relay::unless;
 use crate::roll::Roll;
+use crate::words::{count, names};
 use crate::{Error, Kind, Relay, Result};
 
 /// Where a query stands.
@@ -46,6 +48,32 @@ pub enum QueryState {
         /// The classes that lack them, if that is known.
         classes: Vec<Name>,
     },
+}
+
+/// What it waits for, in words.
+impl fmt::Display for QueryState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Collecting { answers, size, deadline } => {
+                let of = size.map(|size| format!(" of {size}")).unwrap_or_default();
+                write!(f, "collecting answers, {answers}{of} so far, until {deadline}")
+            }
+            Self::Merging { answers, .. } => {
+                write!(
+                    f,
+                    "{} collected; devices merge them as they sync",
+                    count(*answers, "answer")
+                )
+            }
+            Self::AwaitingKeys { classes } if !classes.is_empty() => {
+                write!(f, "the keys need a visit from a device of {}", names(classes))
+            }
+            Self::AwaitingKeys { .. } => f.write_str(
+                "it needs new keys; once a device has synced, `fleetkey querier sync` submits it",
+            ),
+            Self::Done(_) => f.write_str("it is over"),
+        }
+    }
 }
 
 /// What has become of one posting.
@@ -181,7 +209,7 @@ impl Querier {
         })
     }
 
-    fn stored_result(&self, id: QueryId) -> Result<Option<Release>> {
+    pub(super) fn stored_result(&self, id: QueryId) -> Result<Option<Release>> {
         let asked = self.home.book().latest(id)?;
         match asked.result {
             Some(record) => {
@@ -214,8 +242,7 @@ impl Querier {
             }
             opened => opened?,
         };
-        let sql = &self.home.book().asked(query.id())?.sql;
-        let release = Plan::parse_unrehearsed(sql)?.read_release(&bytes)?;
+        let release = Plan::parse_unrehearsed(&query.sql(&key)?)?.read_release(&bytes)?;
         let bytes = release.to_bytes();
         let coverage = self.account_for(roll, query, release.answers)?;
         let (result, account) =
@@ -238,7 +265,7 @@ impl Querier {
         let is_full = posting.bounds.count.is_some_and(|count| answers >= count);
         let collected_until = posting.bounds.deadline.min(home.now());
         let mut coverage =
-            reach.unwrap_or_default().settle(roll, asked.at..collected_until, is_full);
+            reach.unwrap_or_default().settle(roll, query, asked.at..collected_until, is_full);
 
         coverage.earlier_answers = home.book().answers_before(asked.id);
         coverage.has_fewer_answers = !is_full

@@ -2,15 +2,12 @@
 
 use std::borrow::Cow;
 
-use fleetkey_core::query::Query;
 use fleetkey_core::{QueryId, Subject};
-use fleetkey_query::Plan;
 
 use super::coverage::Reach;
 use super::results::Fate;
 use super::survey::{Chosen, Shelf, Survey};
 use super::{Action, Querier, QueryOptions, Synced};
-use crate::grants::access;
 use crate::{Error, Relay, Result};
 
 /// A question is asked again no more often than this, so a relay cannot have it asked for ever.
@@ -72,13 +69,17 @@ impl Querier {
             let reach: Reach = self.home.read_record(record)?;
             let is_wider =
                 keys.covers.len() > reach.covers.len() && keys.covers.is_superset(&reach.covers);
-            return if is_wider { self.resubmit(relay, survey, &keys, &query) } else { Ok(None) };
+            return if is_wider {
+                self.resubmit(relay, survey, &keys, id, options)
+            } else {
+                Ok(None)
+            };
         }
         match (self.fate(relay, &query, |_| Ok(Cow::Borrowed(&survey.roll)))?, keys) {
             (Fate::Running(_), _) => Ok(None),
             (Fate::Released(_), _) => Ok(Some(Action::Fetched(id))),
             (Fate::Interrupted(..), Some(keys)) if may_repeat => {
-                self.resubmit(relay, survey, &keys, &query)
+                self.resubmit(relay, survey, &keys, id, options)
             }
             (Fate::Interrupted(..), None) if may_repeat => {
                 self.home.book_mut().asked_mut(id)?.later.is_owed = true;
@@ -88,19 +89,21 @@ impl Querier {
         }
     }
 
-    /// Asks the same question again, with as long to collect as it first had.
-    fn resubmit(
+    /// Asks the question of query `id` again.
+    pub(super) fn resubmit(
         &mut self,
         relay: &Relay,
         survey: &Survey,
         keys: &Chosen,
-        query: &Query,
+        id: QueryId,
+        options: QueryOptions,
     ) -> Result<Option<Action>> {
-        let old = self.home.book().asked(query.id())?.clone();
-        if let Err(refused) = Plan::parse(&old.sql)?.check(&access(&self.home.inner.state.own)) {
-            return self.give_up(old.id).and(Err(refused.into()));
+        let old = self.home.book().asked(id)?.clone();
+        if let Err(refused) = self.check(&old.sql, options) {
+            return self.give_up(old.id).and(Err(refused));
         }
-        let mut sequel = self.draft_query(survey, keys, &old.sql, QueryOptions::of(query, &old))?;
+        let first_asked = old.later.first_asked.or(Some(old.at));
+        let mut sequel = self.draft_query(survey, keys, &old.sql, options, first_asked)?;
         (sequel.later.widen_until, sequel.later.repeats) =
             (old.later.widen_until, old.later.repeats + 1);
         self.home.book_mut().asked_mut(old.id)?.later.sequel = Some(sequel.id);

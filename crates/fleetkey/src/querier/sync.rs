@@ -1,5 +1,6 @@
 //! Doing all that is due, so that keys and queries need no attention.
 
+use std::fmt;
 use std::time::Duration;
 
 use fleetkey_core::api::Board;
@@ -53,6 +54,26 @@ pub enum Action {
     Resubmitted(QueryId),
     /// It fetched a query's result, which is now kept here.
     Fetched(QueryId),
+    /// [`Querier::ask`] asked a query again at this answer size, which some devices needed.
+    Enlarged(QueryId, u32),
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let key = |kind: &Kind| if *kind == Kind::Querier { "querier key" } else { "device key" };
+        match self {
+            Self::Started(kind, _) => write!(f, "Started an exchange for the {}.", key(kind)),
+            Self::Rekeyed(Kind::Querier, _) => f.write_str("Made a new querier key."),
+            Self::Rekeyed(..) => f.write_str("Asked the devices for a new device key."),
+            Self::Closed(kind, _) => write!(f, "Closed the exchange of an old {}.", key(kind)),
+            Self::Refilled(kind, _) => {
+                write!(f, "Gave the relay what it lacked of the {}.", key(kind))
+            }
+            Self::Resubmitted(id) => write!(f, "With new keys, resubmitted query {id:.12}."),
+            Self::Fetched(id) => write!(f, "Fetched the result of query {id:.12}."),
+            Self::Enlarged(_, size) => f.write_str(&crate::words::enlarged(*size)),
+        }
+    }
 }
 
 /// A sync in progress.

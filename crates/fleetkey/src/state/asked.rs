@@ -58,6 +58,9 @@ pub(crate) struct Later {
     /// How many queries asked the same before it.
     #[n(9)]
     pub repeats: u32,
+    /// When the first of those was asked, which is what `'now'` means in them all.
+    #[n(10)]
+    pub first_asked: Option<Time>,
 }
 
 impl Asked {

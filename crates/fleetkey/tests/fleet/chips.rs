@@ -175,6 +175,29 @@ fn a_chip_releases_only_groups_of_the_minimum_and_not_their_sizes() {
 }
 
 #[test]
+fn chips_alone_list_their_schema_count_devices_and_say_what_they_lack() {
+    let (mut cast, _) = with_querier(&["readings.kwh", "Readings.absent", "other"], 2);
+    cast.agree_both();
+    let owned: [&[_]; 2] = [&[(1, 5), (1, 5), (1, 900), (1, 800), (1, 800)], &[(1, 5), (1, 7)]];
+    let chips = owned.map(|rows| Chip::new(&cast.w, &cast.classes[0], rows));
+    let mut released = |sql| {
+        let id = cast.submit(sql, 2);
+        chips.iter().for_each(|chip| drop(chip.sync(&cast.w)));
+        fetched(&mut cast.grid, &cast.w, id).unwrap()
+    };
+    let listed = |column: &str| {
+        [Value::Text("readings".into()), Value::Text(column.into()), Value::Null, Value::Integer(2)]
+    };
+    assert_eq!(rows(&released(fleetkey::querier::SCHEMA_SQL)), [listed("*"), listed("kwh")]);
+
+    let sql =
+        "SELECT clamp(kwh, 0, 850), DEVICES(), SUM(COUNT(*)) OVER () FROM readings GROUP BY 1";
+    let release = released(sql);
+    assert_eq!((integers(&release), release.withheld_rows), (vec![vec![5, 2, 3]], Some(4)));
+    assert_eq!(released("SELECT COUNT(*) FROM other").left_out.missing_column, 2);
+}
+
+#[test]
 fn a_chip_judges_the_plan_that_it_runs_and_not_the_sql() {
     let (mut cast, identity) = with_querier(&["readings.segment", "other"], 1);
     let [own, shared] = cast.agree_both();

@@ -190,6 +190,7 @@ fn version_2() -> Vec<Document> {
     let token = asked.query.token(&asked.key).unwrap();
     all.add("answers", vec![Answer::new(asked.query.id(), token, Tag([7; 16]), vec![0; 256])]);
     all.add("receipts", vec![Some(Receipt::new(Filing::TagTaken, true)), None]);
+    all.add("extended-posting", asked.query.posting().clone().sign_extended(&w.querier).unwrap());
     all.0
 }
 

@@ -84,7 +84,7 @@ fn a_rollover_from_a_backup_loses_no_later_credential_or_grant() {
     cast.w.publish();
     cast.w.visitor(&later);
     cast.settle();
-    assert_eq!(cast.ask(COUNT_EACH).outcome, Outcome::TooFew);
+    assert_fails!(cast.grid.submit(&cast.w.relay, COUNT_EACH, sized(1)), Error::Invalid(why) if why.contains("fewer than 2"));
     cast.w.revoke("later");
 }
 

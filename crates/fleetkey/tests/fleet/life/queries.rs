@@ -43,6 +43,35 @@ fn a_query_runs_across_the_end_of_credentials_that_were_renewed() {
 }
 
 #[test]
+fn now_is_when_the_question_was_first_asked_whenever_a_device_answers() {
+    let mut cast = Cast::tended(2);
+    let sql = "SELECT MIN(unixepoch('now')), MAX(unixepoch()) FROM readings";
+    let mut options = lasting(5);
+    options.size = Some(2);
+    let (asked, id) =
+        (cast.w.now().0 as i64, cast.grid.submit(&cast.w.relay, sql, options).unwrap());
+    cast.w.pass(DAY);
+    cast.w.class("bystander");
+    cast.w.revoke("bystander");
+    cast.settle();
+    assert_ne!(cast.grid.latest(id).unwrap(), id);
+    assert_eq!(rows(&cast.result(id)), [[asked, asked].map(Value::Integer)]);
+}
+
+#[test]
+fn an_extended_query_is_not_on_the_board_of_version_1() {
+    let mut cast = Cast::tended(1);
+    let [plain, extended] =
+        [COUNT_EACH, "SELECT DEVICES() FROM readings"].map(|sql| cast.submit(sql, 1));
+    let listed = |version: &str| {
+        let path = format!("/v1/board?party={}{version}", fleetkey_core::KeyId::default());
+        let board = Board::from_cbor(&cast.w.http("GET", &path, &[], None).1, "board").unwrap();
+        board.queries.iter().map(|notice| notice.id).collect::<Vec<_>>()
+    };
+    assert_eq!((listed(""), listed("&v=2")), (vec![plain], vec![plain, extended]));
+}
+
+#[test]
 fn sync_asks_again_what_a_revocation_ended_and_the_first_id_finds_the_result() {
     let mut cast = Cast::tended(2);
     let [id, unwanted] = [(); 2].map(|()| cast.submit(COUNT_EACH, 2));

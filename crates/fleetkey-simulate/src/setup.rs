@@ -14,10 +14,8 @@ use fleetkey_relay::{Config, Server};
 use rayon::prelude::*;
 use tempfile::TempDir;
 
-use super::meter::{Meter, Traffic};
-use super::{Args, Goal};
-use crate::context::Context;
-use crate::output::{note, working};
+use crate::meter::{Meter, Traffic};
+use crate::{Goal, Outside, Scenario};
 
 /// How long made-up credentials last, so that an outside relay is soon rid of them.
 pub const LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
@@ -38,30 +36,35 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    pub fn new(args: &Args, goals: &[Goal], classes: u32, context: &Context) -> Result<Self> {
-        let _spinner = working("enrolling");
-        let (mut authority, local) = if context.relay.is_empty() {
-            found(args)?
-        } else {
-            (outside_authority(args, context)?, None)
+    pub fn new(
+        scenario: &Scenario,
+        goals: &[Goal],
+        classes: u32,
+        outside: Option<Outside<'_>>,
+    ) -> Result<Self> {
+        let connect = outside.as_ref().map(|outside| outside.connect);
+        let (mut authority, local) = match outside {
+            Some(outside) => (suitable(outside.authority, scenario)?, None),
+            None => found(scenario)?,
         };
-        let http = || match &local {
-            Some((server, _)) => Ok(Http::new(&[server.url()], None)?),
-            None => context.http(),
+        let http = || match (&local, connect) {
+            (Some((server, _)), _) => Ok(Http::new(&[server.url()], None)?),
+            (None, connect) => connect.context("there is no relay")?(),
         };
         let (patience, traffic) =
-            (context.retry_for.unwrap_or(PATIENCE), Arc::<Traffic>::default());
+            (scenario.patience.unwrap_or(PATIENCE), Arc::<Traffic>::default());
         let relay = Relay::over(http()?).with_patience(patience);
         let device_relay = Relay::over(Meter(http()?, traffic.clone())).with_patience(patience);
         // The relay is tried first, so that a wrong URL enrols nobody.
         authority.publish(
-            &relay.clone().with_patience(context.retry_for.unwrap_or(Duration::from_secs(10))),
+            &relay.clone().with_patience(scenario.patience.unwrap_or(Duration::from_secs(10))),
         )?;
 
         let run = format!("sim-{:08x}", rand::random::<u32>());
         let mut grants = Grants::default();
-        (grants.allow, grants.min_group) =
-            (vec![args.question.table.parse()?], args.question.min_group);
+        let tables = scenario.question.iter().flat_map(|question| question.data.tables());
+        grants.allow = tables.map(str::parse).collect::<Result<_, _>>()?;
+        grants.min_group = scenario.min_group;
         let mut terms = Terms::querier(run.parse()?, grants);
         terms.valid_for = LIFETIME;
         terms.by_exchange =
@@ -73,28 +76,25 @@ impl Fleet {
     }
 
     /// Revokes the querier at an outside relay, which takes its exchanges off the board.
-    pub fn retire(mut self) {
-        if self.local.is_none()
-            && let Err(error) = self
-                .authority
-                .revoke(self.querier.name())
-                .and_then(|_| self.authority.publish(&self.relay))
-        {
-            note!(
-                "warning: the made-up querier {} stays valid for a day: {error}",
-                self.querier.name()
-            );
+    pub fn retire(mut self) -> Result<()> {
+        if self.local.is_some() {
+            return Ok(());
         }
+        let name = self.querier.name();
+        let revoked = self.authority.revoke(name).and_then(|_| self.authority.publish(&self.relay));
+        revoked
+            .map(drop)
+            .with_context(|| format!("the made-up querier {name} stays valid for a day"))
     }
 }
 
-fn found(args: &Args) -> Result<(Authority, Option<(Server, TempDir)>)> {
-    let suite = args.suite.map_or(Suite::X25519, Suite::from);
+fn found(scenario: &Scenario) -> Result<(Authority, Option<(Server, TempDir)>)> {
+    let suite = scenario.suite.unwrap_or(Suite::X25519);
     let authority = Authority::init(
         InMemory::default(),
         &Keys::generate(Algorithm::Ed25519)?,
         suite,
-        args.preshared,
+        scenario.preshared,
     )?;
     let folder =
         tempfile::tempdir().context("cannot make a folder for the relay's database; set TMPDIR")?;
@@ -106,17 +106,14 @@ fn found(args: &Args) -> Result<(Authority, Option<(Server, TempDir)>)> {
     Ok((authority, Some((Server::start(config)?, folder))))
 }
 
-fn outside_authority(args: &Args, context: &Context) -> Result<Authority> {
-    let authority = context.authority().context(
-        "an outside relay serves one fleet, so give the --home of that fleet's authority",
-    )?;
+fn suitable(authority: Authority, scenario: &Scenario) -> Result<Authority> {
     let fleet = authority.fleet();
     ensure!(
-        args.suite.is_none_or(|suite| Suite::from(suite) == fleet.suite()),
+        scenario.suite.is_none_or(|suite| suite == fleet.suite()),
         "that fleet has another suite; drop --suite"
     );
     ensure!(
-        !args.preshared || fleet.is_preshared(),
+        !scenario.preshared || fleet.is_preshared(),
         "that fleet has no preshared keys; drop --preshared"
     );
     Ok(authority)

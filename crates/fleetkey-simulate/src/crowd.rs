@@ -4,19 +4,18 @@
 //! them fit in little memory.
 
 use std::collections::VecDeque;
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context as _, Result};
 use fleetkey::device::Visit;
 use fleetkey::storage::InMemory;
 use fleetkey::{Device, Identity, Relay};
-use indicatif::ProgressBar;
 use rand::SeedableRng as _;
 use rand::seq::SliceRandom as _;
 use rayon::prelude::*;
 
-use super::data::Data;
-use crate::output::progress;
+use crate::{Data, Event, Scenario, Watcher};
 
 pub struct Crowd<'a> {
     classes: &'a [Identity],
@@ -24,7 +23,9 @@ pub struct Crowd<'a> {
     data: Option<&'a Data>,
     /// Each thread is one connection to the relay.
     threads: rayon::ThreadPool,
-    bar: ProgressBar,
+    watcher: Watcher<'a>,
+    devices: u64,
+    seen: AtomicU64,
     wave: usize,
     /// Devices that have never been online, last to wake first.
     unseen: Vec<u32>,
@@ -44,21 +45,21 @@ impl<'a> Crowd<'a> {
     pub fn new(
         classes: &'a [Identity],
         relay: &'a Relay,
-        data: Option<&'a Data>,
+        scenario: &'a Scenario,
         devices: u32,
-        args: &super::Args,
+        watcher: Watcher<'a>,
     ) -> Result<Self> {
+        let data = scenario.question.as_ref().map(|question| &question.data);
         let mut unseen: Vec<u32> = (0..devices).collect();
-        unseen.shuffle(&mut rand::rngs::StdRng::seed_from_u64(args.seed));
+        unseen.shuffle(&mut rand::rngs::StdRng::seed_from_u64(scenario.seed));
         // Answers wait for the relay's disk, so it takes more connections to keep it busy.
         let connections = if data.is_some() { 64 } else { 8 };
         Ok(Self {
             threads: rayon::ThreadPoolBuilder::new().num_threads(connections).build()?,
-            bar: progress(
-                "{wide_bar} {human_pos}/{human_len} devices seen, {elapsed}",
-                Some(devices.into()),
-            ),
-            wave: (f64::from(devices) * args.online).ceil() as usize,
+            watcher,
+            devices: devices.into(),
+            seen: AtomicU64::new(0),
+            wave: (f64::from(devices) * scenario.online).ceil() as usize,
             class_seen: vec![false; classes.len()],
             returning: VecDeque::new(),
             unseen,
@@ -104,16 +105,19 @@ impl<'a> Crowd<'a> {
                 let (home, mut device) = self.power_on(number, home)?;
                 let visit = device.sync(self.relay).with_context(|| format!("device {number}"))?;
                 if after(number, &home, &device, visit)? == After::Returns {
-                    super::script::lock(&returning).push((number, home));
+                    lock(&returning).push((number, home));
                 }
                 Ok(())
             })
         })?;
-        self.returning.extend(super::script::lock(&returning).drain(..));
+        self.returning.extend(lock(&returning).drain(..));
         Ok(())
     }
 
     fn power_on(&self, number: u32, home: Option<InMemory>) -> Result<(InMemory, Device)> {
+        let is_new = home.is_none().into();
+        let seen = self.seen.fetch_add(is_new, Relaxed) + is_new;
+        (self.watcher)(Event::Visit { seen, of: self.devices })?;
         if let Some(home) = home {
             return Ok((home.clone(), Device::open(home)?));
         }
@@ -121,7 +125,10 @@ impl<'a> Crowd<'a> {
         let mut device =
             Device::init(home.clone(), &self.classes[number as usize % self.classes.len()])?;
         self.data.map(|data| data.give_to(&mut device, number)).transpose()?;
-        self.bar.inc(1);
         Ok((home, device))
     }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

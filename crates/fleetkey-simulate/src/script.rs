@@ -1,21 +1,19 @@
 //! What happens in a simulation: the keys are agreed, then every device visits and is checked.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
-use fleetkey::querier::{ExchangeOptions, Phase, QueryState};
+use fleetkey::querier::{ExchangeOptions, Phase, QueryState, Report};
 use fleetkey::storage::InMemory;
 use fleetkey::{
     Device, ExchangeId, Fingerprint, Home, Kind, Mode, Querier, QueryId, Relay, Release,
 };
 
-use super::account::{Account, Agreed};
-use super::crowd::{After, Crowd};
-use super::data::Data;
-use super::setup::{Fleet, LIFETIME};
-use super::{Args, Goal};
+use crate::crowd::{After, Crowd, lock};
+use crate::setup::{Fleet, LIFETIME};
+use crate::{Account, Agreed, Event, Goal, Scenario, Watcher};
 
 /// A fleet that gets no further for this long has stalled. It is well above a relay's leases.
 const STALL: Duration = Duration::from_secs(180);
@@ -40,30 +38,46 @@ type Held = Vec<Option<Fingerprint>>;
 
 pub fn play(
     fleet: &mut Fleet,
-    args: &Args,
+    scenario: &Scenario,
     goals: &[Goal],
     devices: u32,
-    data: Option<&Data>,
+    watcher: Watcher<'_>,
 ) -> Result<Account> {
     let start = Instant::now();
     let Fleet { classes, querier, relay, device_relay, traffic, .. } = fleet;
-    let mut crowd = Crowd::new(classes, device_relay, data, devices, args)?;
+    let gather = || Crowd::new(classes, device_relay, scenario, devices, watcher);
+    let mut crowd = gather()?;
     let mut targets = goals
         .iter()
         .map(|goal| Target::start(*goal, querier, relay))
         .collect::<Result<Vec<_>>>()?;
     let (late, leader) = agree(&mut crowd, &mut targets, querier, relay, classes.len())?;
 
-    let mut options = args.question.answer.options();
-    options.size = Some(devices.into());
-    // The keys must outlast both the collection and the merge.
-    options.deadline = LIFETIME / 3;
-    let query =
-        args.question.query.as_ref().map(|sql| querier.submit(relay, sql, options)).transpose()?;
-    let mut tally = visit_all(&mut crowd, &targets, query)?;
-    let result = query
-        .map(|query| merge(&mut crowd, std::mem::take(&mut tally.mergers), querier, relay, query))
-        .transpose()?;
+    let (tally, result) = match &scenario.question {
+        None => (visit_all(&mut crowd, &targets, None)?, None),
+        Some(question) => {
+            let mut options = question.options;
+            options.size = Some(devices.max(scenario.min_group).into());
+            // The keys must outlast both the collection and the merge.
+            options.deadline = LIFETIME / 3;
+            loop {
+                let query = querier.submit(relay, &question.sql, options)?;
+                let mut tally = visit_all(&mut crowd, &targets, Some(query))?;
+                if devices < scenario.min_group {
+                    querier.close_query(relay, query)?;
+                }
+                let release =
+                    merge(&mut crowd, std::mem::take(&mut tally.mergers), querier, relay, query)?;
+                let Some(larger) = options.enlarged_for(&release).filter(|_| !options.pad_fully)
+                else {
+                    break (tally, Some(Report::of(&question.plan()?, release)));
+                };
+                watcher(Event::Note(&fleetkey::words::enlarged(larger.answer_size)))?;
+                // The devices are gone once they have answered, so new ones take their rows.
+                (options, crowd) = (larger, gather()?);
+            }
+        }
+    };
 
     // A preshared device key has no leader, so any one device stands for the factory.
     let leader = leader.or(tally.first).map(Device::open).transpose()?;
@@ -267,8 +281,4 @@ impl Patience {
         }
         Ok(())
     }
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

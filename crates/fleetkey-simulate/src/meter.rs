@@ -9,10 +9,15 @@ use fleetkey::relay::{Http, Request, Response, Transport};
 /// Totals over all devices. Bytes are those of bodies, without HTTP's own.
 #[derive(Default)]
 pub struct Traffic {
+    /// All requests.
     pub requests: AtomicU64,
+    /// Those with a body.
     pub uploads: AtomicU64,
+    /// Those with a share.
     pub share_uploads: AtomicU64,
+    /// Bytes sent.
     pub bytes_up: AtomicU64,
+    /// Bytes received.
     pub bytes_down: AtomicU64,
 }
 
