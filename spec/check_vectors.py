@@ -10,8 +10,9 @@ XChaCha20-Poly1305.
 import hashlib
 import hmac
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Callable, NamedTuple
+from typing import Any, NamedTuple
 
 import cbor2
 from cryptography.exceptions import InvalidSignature, InvalidTag
@@ -129,7 +130,7 @@ class Device:
             self.trace["rho"].append(rho)
         expected = [h, self.hash("transcript", cbor2.dumps(nonces)), self.kdf(rho, "chain v1")]
         require(len(confirmations) == len(nonces), "bad-transcript")
-        for (party, _), (credential, message) in zip(nonces, confirmations):
+        for (party, _), (credential, message) in zip(nonces, confirmations, strict=True):
             key = self.verify(credential, "credential", self.authority).content[3]
             require(self.key_id(key) == party, "bad-transcript")
             require(self.verify(message, "confirmation", key).content == expected, "bad-transcript")
