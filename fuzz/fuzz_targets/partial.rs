@@ -11,15 +11,16 @@ use fleetkey_query::{Access, Error, MAX_PARTIAL_BYTES, Outcome, Partial, Plan, R
 use fleetkey_tally::internal::Screened;
 
 /// The first is the query of the frozen fixture.
-const QUERIES: [&str; 4] = [
+const QUERIES: [&str; 5] = [
     "SELECT tariff, COUNT(*), TOTAL(n), AVG(x), VARIANCE(x), MEDIAN(x), MIN(u), \
      MAX(u COLLATE RTRIM), COUNT(DISTINCT u COLLATE NOCASE) FROM r GROUP BY 1",
     "SELECT SUM(n), SUM(x), SUM(DISTINCT n), AVG(DISTINCT x), STDDEV(x) FROM r",
     "SELECT u COLLATE NOCASE, n, COUNT(x) FROM r GROUP BY 1, 2 HAVING n > 0 ORDER BY 3 LIMIT 2",
     "SELECT MEDIAN(n) FROM r",
+    "SELECT DEVICES(), PERCENTILE(x, 95), APPROX_PERCENTILE(n, 5), CORR(n, x) FROM r",
 ];
 
-static PLANS: LazyLock<[Plan; 4]> = LazyLock::new(|| QUERIES.map(|sql| Plan::parse(sql).unwrap()));
+static PLANS: LazyLock<[Plan; 5]> = LazyLock::new(|| QUERIES.map(|sql| Plan::parse(sql).unwrap()));
 
 libfuzzer_sys::fuzz_target!(init: sow(seeds), |data: &[u8]| {
     let [query, rest @ ..] = data else { return };

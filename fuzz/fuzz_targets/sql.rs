@@ -1,4 +1,4 @@
-//! SQL, from `Plan::parse` through two devices' answers to the release.
+//! SQL, from `Plan::parse_in` through two devices' answers to the release.
 //!
 //! Input: the query. The devices differ only in a column that is not granted, so any difference
 //! between their answers is a leak.
@@ -6,7 +6,7 @@
 
 use fleetkey_fuzz::{literals, sow};
 use fleetkey_query::rusqlite::Connection;
-use fleetkey_query::{Access, MIN_ANSWER_BYTES, Outcome, Partial, Plan, Release};
+use fleetkey_query::{Access, Dialect, MIN_ANSWER_BYTES, Outcome, Partial, Plan, Release};
 
 const GRANTED: [&str; 8] = ["tariff", "kwh", "n", "x", "u", "g", "t", "day"];
 const ANSWER_BYTES: usize = 4096;
@@ -17,10 +17,12 @@ thread_local! {
 
 libfuzzer_sys::fuzz_target!(init: sow(seeds), |data: &[u8]| {
     let Ok(sql) = str::from_utf8(data) else { return };
-    let Ok(plan) = Plan::parse(sql) else { return };
+    let mut dialect = Dialect::default();
+    (dialect.per_device, dialect.now) = (true, Some(0));
+    let Ok(plan) = Plan::parse_in(sql, dialect) else { return };
     let mut access = Access::new();
     for column in GRANTED {
-        access.allow(plan.table(), Some(column));
+        plan.tables().for_each(|table| access.allow(table, Some(column)));
     }
     let answer = |db: &Connection, size: usize| {
         let bytes = plan.answer(db, &access, size).to_bytes();
@@ -35,7 +37,9 @@ libfuzzer_sys::fuzz_target!(init: sow(seeds), |data: &[u8]| {
     let mut merged = Partial::empty();
     for bytes in &answers {
         let partial = Partial::from_bytes(bytes).unwrap();
-        assert!(plan.check(&access).is_ok() || partial.is_dummy(), "an answer without a grant");
+        // Steps on a device find a column without a grant missing.
+        let is_refused = plan.check(&access).is_err() && !plan.is_extended();
+        assert!(!is_refused || partial.is_dummy(), "an answer without a grant");
         merged.merge(partial).unwrap();
     }
     let release = plan.release(&merged, 2).unwrap();

@@ -1,4 +1,4 @@
-//! The README's examples are run as they are written.
+//! The examples of the README and of the analysts' page are run as they are written.
 
 use std::net::TcpListener;
 
@@ -8,13 +8,17 @@ const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// The fenced blocks of `language` under `heading`.
 fn blocks(heading: &str, language: &str) -> Vec<String> {
-    let readme = std::fs::read_to_string(format!("{ROOT}/README.md")).unwrap();
+    let readme = page("README.md") + &page("docs/questions.md");
     let section = readme.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let fenced = section.split("```").skip(1).step_by(2);
     fenced
         .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
         .map(String::from)
         .collect()
+}
+
+fn page(path: &str) -> String {
+    std::fs::read_to_string(format!("{ROOT}/{path}")).unwrap()
 }
 
 fn world() -> World {
@@ -47,4 +51,22 @@ fn the_walk_through_works() {
             && ran.out.contains(&blocks("A fleet in separate processes", "text")[0]),
         "{ran:?}"
     );
+}
+
+#[test]
+fn the_dry_run_prints_what_is_shown_and_every_recipe_gives_rows() {
+    let (world, heading) = (world(), "From a question to a table");
+    assert_eq!(world.shell(&blocks(heading, "sh")[1]).out, blocks(heading, "text")[1]);
+
+    world.write("synthetic.csv", "tariff,day,time,kwh\nflat,2026-01-01,2026-01-01 18:00,2\n");
+    world.write("household.csv", "people\n2\n");
+    let page = page("docs/questions.md");
+    let recipes: Vec<_> =
+        page.lines().filter_map(|line| line.strip_suffix("` |")?.split_once("| `")).collect();
+    assert!(recipes.len() > 8);
+    for (_, sql) in recipes {
+        let samples = "--sample readings=synthetic.csv --sample household=household.csv";
+        let checked = world.json(&format!("query check --per-device {samples} --json \"{sql}\""));
+        assert_eq!(checked["sample"]["rows"].as_array().unwrap().len(), 1, "{sql}");
+    }
 }
