@@ -71,6 +71,8 @@ def test_an_interrupted_wait_finds_its_query_again(fleet):
     def interrupt_soon(_words):
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
+    # A process that a shell started in the background would ignore it.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sql = "SELECT MAX(kwh) FROM readings"
     with pytest.raises(KeyboardInterrupt):
         fleet.querier().query(sql, size=2, progress=interrupt_soon)
