@@ -15,6 +15,7 @@
 #define UART_CONTROL REGISTER(0x40004008)
 #define UART_CLEAR REGISTER(0x4000400c)
 #define UART_DIVIDER REGISTER(0x40004010)
+#define HUNDREDTHS REGISTER(0x40028014)
 #define TICK_CONTROL REGISTER(0xe000e010)
 #define TICK_RELOAD REGISTER(0xe000e014)
 #define IRQ_ENABLE REGISTER(0xe000e100)
@@ -43,7 +44,6 @@ static uint32_t flash_operations;
 
 int main(void);
 void reset(void);
-void *_sbrk(ptrdiff_t more);
 
 static intptr_t semihost(uintptr_t operation, const uintptr_t *arguments)
 {
@@ -89,13 +89,6 @@ void reset(void)
     TICK_RELOAD = CLOCK_HZ / TICKS_A_SECOND;
     TICK_CONTROL = TICK_RUN;
     power_off((uintptr_t)main());
-}
-
-/* vsnprintf links malloc, though it never calls it. */
-void *_sbrk(ptrdiff_t more)
-{
-    (void)more;
-    return (void *)-1;
 }
 
 uint8_t *board_heap(void)
@@ -171,6 +164,12 @@ uint64_t board_now(void *context)
 {
     (void)context;
     return (uint32_t)semihost(SYS_TIME, NULL);
+}
+
+uint32_t board_timer(void *context)
+{
+    (void)context;
+    return HUNDREDTHS * 10;
 }
 
 int board_random(void *context, uint8_t *bytes, size_t size)

@@ -29,6 +29,7 @@ bool board_serial_read(uint8_t *byte);
 
 /* These have the types of the callbacks in fleetkey.h. */
 uint64_t board_now(void *context);
+uint32_t board_timer(void *context);
 int board_random(void *context, uint8_t *bytes, size_t size);
 int board_flash_read(void *context, uint32_t offset, uint8_t *bytes, size_t size);
 int board_flash_write(void *context, uint32_t offset, const uint8_t *bytes, size_t size);

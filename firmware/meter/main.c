@@ -1,7 +1,5 @@
 /* A meter. It visits the relay when it wakes, and again for as long as the gateway asks. */
 #include <stdarg.h>
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "board.h"
@@ -12,6 +10,18 @@ enum { TIME_SIZE = sizeof "2026-01-01 00:00:00" - 1 };
 
 static const char *const columns[] = {"time", "wh"};
 static const fleetkey_table readings = {"readings", columns, 2};
+
+/* That of the last reading, which was stored when it was taken. */
+static uint32_t month;
+
+/* Reads digits, and leaves `text` after them. */
+static uint32_t number(const char **text)
+{
+    uint32_t value = 0;
+    for (; **text >= '0' && **text <= '9'; ++*text)
+        value = value * 10 + (uint32_t)(**text - '0');
+    return value;
+}
 
 /* The metering circuit logs lines such as "2026-01-01 00:30:00,412". */
 static int reading(void *context, size_t table, uint64_t index, fleetkey_value *values)
@@ -29,20 +39,45 @@ static int reading(void *context, size_t table, uint64_t index, fleetkey_value *
     if (end - line < TIME_SIZE + 2 || line[TIME_SIZE] != ',')
         return -1;
 
-    char *rest;
-    long wh = strtol(line + TIME_SIZE + 1, &rest, 10);
+    const char *year = line, *within = line + sizeof "2026", *rest = line + TIME_SIZE + 1;
+    month = number(&year) * 100 + number(&within);
+    bool is_export = *rest == '-';
+    rest += is_export;
+    int64_t wh = is_export ? -(int64_t)number(&rest) : number(&rest);
     values[0] = (fleetkey_value){.kind = FLEETKEY_TEXT, .text = line, .text_size = TIME_SIZE};
     values[1] = (fleetkey_value){.kind = FLEETKEY_INTEGER, .integer = wh};
     return rest == end ? 0 : -1;
 }
 
+static uint32_t stored_in(void *context, size_t table, uint64_t index)
+{
+    (void)context, (void)table, (void)index;
+    return month;
+}
+
+/* It knows %s, %u, %lu, and %x for eight hex digits. The C library's printf would take 3 KB. */
 __attribute__((format(printf, 1, 2))) static void say(const char *format, ...)
 {
-    char line[200];
+    char line[200], *end = line;
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(line, sizeof line, format, arguments);
+    for (; *format; format++) {
+        char piece[12] = {0}, *start = piece + sizeof piece - 1;
+        if (*format != '%') {
+            *--start = *format;
+        } else if (*++format == 's') {
+            start = va_arg(arguments, char *);
+        } else {
+            format += *format == 'l';
+            unsigned value = va_arg(arguments, unsigned), base = *format == 'x' ? 16 : 10;
+            for (int least = base == 16 ? 8 : 1; least-- > 0 || value; value /= base)
+                *--start = "0123456789abcdef"[value % base];
+        }
+        while (*start && end < line + sizeof line - 1)
+            *end++ = *start++;
+    }
     va_end(arguments);
+    *end = 0;
     link_say(line);
 }
 
@@ -57,7 +92,7 @@ static void show_key(const fleetkey_device *device)
 {
     uint8_t check[32];
     if (fleetkey_export(device, NULL, "meter-check", check) == FLEETKEY_OK)
-        say("key %02x%02x%02x%02x", check[0], check[1], check[2], check[3]);
+        say("key %x", (unsigned)check[0] << 24 | (unsigned)(check[1] << 16 | check[2] << 8 | check[3]));
 }
 
 /* A notice for the display, which the querier has sealed for the fleet. The gateway must not see it. */
@@ -91,13 +126,15 @@ int main(void)
         .table_count = 1,
         .row = reading,
         .report = report,
+        .timer = board_timer,
+        .stored_in = stored_in,
     };
 
     fleetkey_status status;
     do {
         fleetkey_visit visit;
         status = fleetkey_sync(&device, &visit);
-        say("visit status=%d shares=%lu led=%lu keys=%lu answers=%lu merges=%lu releases=%lu", status,
+        say("visit status=%u shares=%lu led=%lu keys=%lu answers=%lu merges=%lu releases=%lu", status,
             visit.shares, visit.led, visit.keys, visit.answers, visit.merges, visit.releases);
         show_key(&device);
         show_notice(&device);

@@ -176,6 +176,14 @@ impl Cases<'_> {
             Some(())
         });
 
+        let bill =
+            Certificate::new(class.credential.clone(), NOW, "invoice".into(), SQL.into(), vec![1]);
+        self.add("certified result", &class.keys, &class.sign(&bill).unwrap(), move |signed| {
+            let (signer, _) = accepted(Certificate::verify(&w.trust, &signed, None))?;
+            assert_eq!(signer.id(), class.id());
+            Some(())
+        });
+
         let mut rekey = Rekey::new(id, 1, NOW);
         rekey.without.push(class.id());
         self.add("rekey", &w.querier.keys, &w.querier.sign(&rekey).unwrap(), move |signed| {

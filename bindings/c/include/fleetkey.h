@@ -20,7 +20,7 @@
 #define FLEETKEY_FLASH_MIN 32768
 
 // The least `memory_size` for each step of `scale`. A call also takes up to 17 KB of stack.
-#define FLEETKEY_MEMORY_MIN 45056
+#define FLEETKEY_MEMORY_MIN 46080
 
 // The most tables, and the most columns in one.
 #define FLEETKEY_MAX_COLUMNS 64
@@ -163,6 +163,17 @@ typedef struct {
   // worth knowing. `code` is a stable word. `message` is a sentence, or on a
   // microcontroller mostly empty. Neither holds a secret.
   void (*report)(void *context, bool is_problem, const char *code, const char *message);
+  // Optional. Milliseconds since any moment; it may wrap. A noisy answer takes a fixed time, and the
+  // library waits by calling this in a loop. Without it, every noisy query is beyond this device.
+  uint32_t (*timer)(void *context);
+  // Optional. The month in which the row that `row` has just given was first stored, such as 202611.
+  // That month pays for it, so it must never change. Without it, all rows share one budget for good,
+  // and a query for some months only is beyond this device.
+  uint32_t (*stored_in)(void *context, size_t table, uint64_t index);
+  // The epsilon that all noisy queries together may spend of a month, in thousandths. 0 counts as 10,000.
+  uint32_t cap;
+  // Whether every query that is not noisy gets only dummies.
+  bool noisy_only;
 } fleetkey_device;
 
 // What one visit did.
@@ -185,6 +196,8 @@ typedef struct {
   uint32_t problems;
   // If not 0, the visit put something off: sync again after this many seconds.
   uint32_t come_back;
+  // Noisy queries whose tickets it holds. They have no result until it visits again.
+  uint32_t tickets;
 } fleetkey_visit;
 
 #ifdef __cplusplus
@@ -211,6 +224,17 @@ fleetkey_status fleetkey_export(const fleetkey_device *device,
                                 const char *querier,
                                 const char *label,
                                 uint8_t *secret);
+
+// Sets `thousandths` to the epsilon that the noisy queries of `querier` have spent of `month`, which is
+// such as 202611. With NULL for `querier`, it is that of all queriers. It uses no network.
+//
+// # Safety
+//
+// Every pointer, here and in `device`, is NULL or is as described.
+fleetkey_status fleetkey_spent(const fleetkey_device *device,
+                               const char *querier,
+                               uint32_t month,
+                               uint32_t *thousandths);
 
 // Opens what `fleetkey seal` wrote. The content is shorter than `file`, and goes to `content`, which
 // must not overlap it. If `send` is set, a key that is not held is fetched from the relay.

@@ -9,7 +9,7 @@ use core::ffi::{CStr, c_char, c_int};
 use core::{fmt, ptr, slice};
 
 use fleetkey_device::{
-    self as device, Cause, Error, Fact, KeyHolder, ProtocolError, Result, Secret,
+    self as device, Cause, Error, Fact, KeyHolder, Month, ProtocolError, Result, Secret,
 };
 use zeroize::Zeroizing;
 
@@ -53,6 +53,16 @@ impl Callbacks {
     pub fn now(&self) -> u64 {
         // SAFETY: vouched for.
         self.0.now.map_or(0, |now| unsafe { now(self.0.context) })
+    }
+
+    pub fn timer(&self) -> Option<u32> {
+        // SAFETY: vouched for.
+        self.0.timer.map(|timer| unsafe { timer(self.0.context) })
+    }
+
+    pub fn stored_in(&self, table: usize, index: u64) -> Option<Month> {
+        // SAFETY: vouched for.
+        month(unsafe { self.0.stored_in?(self.0.context, table, index) })
     }
 
     pub fn random(&self, bytes: &mut [u8]) -> Result<(), Fault> {
@@ -261,6 +271,11 @@ pub unsafe fn text<'a>(text: *const c_char, what: &str) -> Result<&'a str> {
     unsafe { CStr::from_ptr(text) }
         .to_str()
         .map_err(|_| Fact::Invalid(format!("{what} is not UTF-8")).into())
+}
+
+/// From a number such as 202611.
+pub fn month(number: u32) -> Option<Month> {
+    Month::new(number / 100, number % 100)
 }
 
 pub fn missing(what: &str) -> Error {

@@ -8,7 +8,7 @@ use fleetkey_device::{
     self as device, Error, Fact, Limits, Name, ProtocolError, Result, Transport,
 };
 
-use crate::callbacks::{Callbacks, Fault, array, missing, text};
+use crate::callbacks::{self, Callbacks, Fault, array, missing, text};
 use crate::traits::Tables;
 use crate::types::{Device, FLEETKEY_FLASH_MIN, Status, Visit};
 
@@ -43,6 +43,7 @@ pub unsafe extern "C" fn fleetkey_sync(device: *const Device, visit: *mut Visit)
             releases,
             problems,
             come_back,
+            tickets: made.tickets,
         };
         Ok(())
     };
@@ -73,10 +74,33 @@ pub unsafe extern "C" fn fleetkey_export(
     unsafe {
         run(device, &mut |_, chip| {
             require(&[(!secret.is_null(), "secret")])?;
-            let querier: Option<Name> =
-                if querier.is_null() { None } else { Some(text(querier, "querier")?.parse()?) };
-            let exported = chip.export(querier.as_ref(), text(label, "label")?)?;
+            let exported = chip.export(name(querier)?.as_ref(), text(label, "label")?)?;
             secret.cast::<[u8; 32]>().write(*exported.expose_secret());
+            Ok(())
+        })
+    }
+}
+
+/// Sets `thousandths` to the epsilon that the noisy queries of `querier` have spent of `month`, which is
+/// such as 202611. With NULL for `querier`, it is that of all queriers. It uses no network.
+///
+/// # Safety
+///
+/// Every pointer, here and in `device`, is NULL or is as described.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn fleetkey_spent(
+    device: *const Device,
+    querier: *const c_char,
+    month: u32,
+    thousandths: *mut u32,
+) -> Status {
+    // SAFETY: the caller's promise.
+    unsafe {
+        run(device, &mut |_, chip| {
+            require(&[(!thousandths.is_null(), "thousandths")])?;
+            let month = callbacks::month(month)
+                .ok_or(ProtocolError::Invalid("a month is such as 202611"))?;
+            thousandths.write(chip.spent(name(querier)?.as_ref(), month)?.thousandths());
             Ok(())
         })
     }
@@ -147,6 +171,14 @@ unsafe fn run(device: *const Device, work: Work<'_>) -> Status {
     }
     #[cfg(not(target_os = "none"))]
     call()
+}
+
+/// # Safety
+///
+/// `querier` is null, or a C string.
+unsafe fn name(querier: *const c_char) -> Result<Option<Name>> {
+    // SAFETY: the caller's promise.
+    Ok(if querier.is_null() { None } else { Some(unsafe { text(querier, "querier") }?.parse()?) })
 }
 
 fn chip(callbacks: &Callbacks) -> Result<device::Device<'_>> {

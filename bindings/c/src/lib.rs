@@ -17,5 +17,5 @@ mod runtime;
 mod traits;
 mod types;
 
-pub use entry::{fleetkey_export, fleetkey_open, fleetkey_sync};
+pub use entry::{fleetkey_export, fleetkey_open, fleetkey_spent, fleetkey_sync};
 pub use types::*;

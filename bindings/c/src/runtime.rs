@@ -54,7 +54,8 @@ unsafe impl GlobalAlloc for Lent {
     }
 }
 
-/// The known way here is a fleet that needs more memory than was lent. Nothing stored is harmed.
+/// Rust asks for this, but as the library is built a panic traps on the spot. The known way to one is a
+/// fleet that needs more memory than was lent. Nothing stored is harmed.
 #[panic_handler]
 fn panic(_: &PanicInfo<'_>) -> ! {
     abort()

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 
 use fleetkey_device::{
-    Name, Platform, Request, Response, Result, Rows, Secret, Time, Transport, Value,
+    Epsilon, Month, Name, Platform, Request, Response, Result, Rows, Secret, Time, Transport, Value,
 };
 use zeroize::Zeroizing;
 
@@ -36,6 +36,10 @@ impl Platform for Callbacks {
         let mut seed = Zeroizing::new([0; 32]);
         self.random(&mut *seed)?;
         Ok(Secret::new(*seed))
+    }
+
+    fn timer(&self) -> Option<u32> {
+        Callbacks::timer(self)
     }
 }
 
@@ -90,5 +94,25 @@ impl Rows for Tables<'_> {
 
     fn has_opted_out(&self, querier: &Name) -> bool {
         self.callbacks.opted_out(querier.as_str())
+    }
+
+    fn is_noisy_only(&self) -> bool {
+        self.callbacks.description().noisy_only
+    }
+
+    fn cap(&self) -> Epsilon {
+        match self.callbacks.description().cap {
+            0 => Epsilon::CAP,
+            cap => Epsilon::from_thousandths(cap),
+        }
+    }
+
+    fn is_dated(&self) -> bool {
+        self.callbacks.description().stored_in.is_some()
+    }
+
+    fn stored_in(&self, table: &str, index: u64) -> Month {
+        let month = self.find(table).and_then(|(place, _)| self.callbacks.stored_in(place, index));
+        month.unwrap_or(Month::UNDATED)
     }
 }

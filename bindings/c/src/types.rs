@@ -9,7 +9,7 @@ pub const FLEETKEY_FLASH_WORD: u32 = 16;
 /// The least flash for each step of `scale`.
 pub const FLEETKEY_FLASH_MIN: u32 = 32768;
 /// The least `memory_size` for each step of `scale`. A call also takes up to 17 KB of stack.
-pub const FLEETKEY_MEMORY_MIN: usize = 45056;
+pub const FLEETKEY_MEMORY_MIN: usize = 46080;
 /// The most tables, and the most columns in one.
 pub const FLEETKEY_MAX_COLUMNS: usize = 64;
 /// Longer text is not read, so a query that needs it leaves the device out.
@@ -125,6 +125,8 @@ pub struct Visit {
     pub problems: u32,
     /// If not 0, the visit put something off: sync again after this many seconds.
     pub come_back: u32,
+    /// Noisy queries whose tickets it holds. They have no result until it visits again.
+    pub tickets: u32,
 }
 
 /// A device's hardware and data. Set every field that is not used to zero.
@@ -244,4 +246,17 @@ pub struct Device {
             message: *const c_char,
         ),
     >,
+
+    /// Optional. Milliseconds since any moment; it may wrap. A noisy answer takes a fixed time, and the
+    /// library waits by calling this in a loop. Without it, every noisy query is beyond this device.
+    pub timer: Option<unsafe extern "C" fn(context: *mut c_void) -> u32>,
+    /// Optional. The month in which the row that `row` has just given was first stored, such as 202611.
+    /// That month pays for it, so it must never change. Without it, all rows share one budget for good,
+    /// and a query for some months only is beyond this device.
+    pub stored_in:
+        Option<unsafe extern "C" fn(context: *mut c_void, table: usize, index: u64) -> u32>,
+    /// The epsilon that all noisy queries together may spend of a month, in thousandths. 0 counts as 10,000.
+    pub cap: u32,
+    /// Whether every query that is not noisy gets only dummies.
+    pub noisy_only: bool,
 }

@@ -3,15 +3,15 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, ensure};
-use fleetkey::querier::{QueryState, Report};
+use anyhow::{Result, ensure};
+use fleetkey::querier::{self, QueryState, Report};
 use fleetkey::relay::Http;
 use fleetkey::storage::Folder;
-use fleetkey::{Querier, Relay};
+use fleetkey::{Clock, Month, Querier, Relay};
 use pyo3::prelude::*;
 
-use crate::Question;
 use crate::work::{self, Caller, Reported};
+use crate::{Question, span};
 
 /// How often a wait brings its count of answers up to date.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -34,17 +34,28 @@ pub fn ask(question: Question, fleet: Fleet, listener: &Bound<'_, PyAny>) -> PyR
     work::run(listener, move |caller| wait(&question, &fleet, caller))
 }
 
+#[pyfunction]
+pub fn budget_left(home: PathBuf, month: Option<&str>) -> PyResult<f64> {
+    let left = || -> fleetkey::Result<_> {
+        let month = month.map_or_else(|| Ok(Month::of(Clock::default().now())), str::parse)?;
+        Ok(Querier::open(Folder::open(&home)?)?.budget_left(month).to_f64())
+    };
+    left().map_err(|error| work::Error::new_err(error.to_string()))
+}
+
 fn wait(question: &Question, fleet: &Fleet, caller: &Caller) -> Result<Report> {
     let mut options = question.options()?;
     (options.size, options.deadline) = (fleet.size, span(&fleet.deadline, "--deadline")?);
     ensure!(options.deadline.as_secs() > 0, "--deadline is at least a second");
+    let noise = question.noise()?;
+    let question = querier::Question { sql: &question.sql, options, noise: noise.as_ref() };
     let http = Http::new(&fleet.relay, fleet.relay_ca.as_deref())?;
     let relay = Relay::over(http).with_patience(span(&fleet.retry_for, "--retry-for")?);
     loop {
         let started = Instant::now();
         // The home is open for one step at a time, so that other programs can use it meanwhile.
         let mut querier = Querier::open(Folder::open(&fleet.home)?)?;
-        let asking = querier.ask(&relay, &question.sql, options);
+        let asking = querier.ask_question(&relay, question);
         let asking = asking.map_err(|error| querier.root_cause(error))?;
         asking.synced.actions.iter().for_each(|action| caller.tell("note", action));
         let problems = asking.synced.problems.into_iter().chain(querier.take_warnings());
@@ -70,9 +81,4 @@ fn wait(question: &Question, fleet: &Fleet, caller: &Caller) -> Result<Report> {
         }
         caller.check()?;
     }
-}
-
-fn span(text: &str, option: &str) -> Result<Duration> {
-    humantime::parse_duration(text)
-        .with_context(|| format!("{option} is a span of time, like 90s, 2h or 30d"))
 }

@@ -61,6 +61,7 @@ fn play(question: Question, fleet: Fleet, caller: &Caller) -> Result<Report> {
     let scenario = Scenario {
         question: Some(fleetkey_simulate::Question {
             options: question.options()?,
+            noise: question.noise()?,
             sql: question.sql,
             data,
         }),

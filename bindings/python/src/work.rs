@@ -33,7 +33,7 @@ pub struct Caller {
 
 enum News {
     Words(&'static str, String),
-    End(Result<Report>),
+    End(Box<Result<Report>>),
 }
 
 /// Runs `work`, and calls `listener(kind, words)` with what it says.
@@ -44,7 +44,7 @@ pub fn run(
     let (py, (news, inbox), has_left) = (listener.py(), channel(), Arc::<AtomicBool>::default());
     let (caller, inbox) = (Caller { news, has_left: has_left.clone() }, Mutex::new(inbox));
     std::thread::Builder::new().stack_size(8 << 20).spawn(move || {
-        let end = News::End(work(&caller));
+        let end = News::End(work(&caller).into());
         drop(caller.news.send(end));
     })?;
     let next =

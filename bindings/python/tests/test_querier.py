@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import threading
+import warnings
 
 import pytest
 
@@ -93,3 +94,15 @@ def test_an_interrupted_wait_finds_its_query_again(fleet):
 def test_a_refusal_comes_at_once(fleet, sql, options, words):
     with pytest.raises(fleetkey.Error, match=words):
         fleet.querier().query(sql, **options)
+
+
+def test_a_noisy_query_spends_the_budget(fleet):
+    querier, sql = fleet.querier(), "SELECT DEVICES() FROM readings"
+    options = {"epsilon": 4, "size": 3, "answer_time": 0.1, "progress": fleet.visit}
+    with warnings.catch_warnings():
+        # So few devices may be lost in the noise.
+        warnings.simplefilter("ignore", fleetkey.FleetWarning)
+        result = querier.query(sql, **options)
+    assert (result.status, result.margins, querier.budget_left()) == ("done", [[0]], 2)
+    with pytest.raises(fleetkey.Error, match="give since="):
+        querier.query(sql, **options)

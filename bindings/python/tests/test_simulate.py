@@ -129,3 +129,30 @@ def test_a_simulation_that_is_abandoned_stops():
         many = pd.DataFrame({"meter": range(500_000)})
         ask("SELECT COUNT(*) FROM readings", many, progress=give_up)
     assert any(time.sleep(0.1) or threads() <= before for _ in range(600))
+
+
+@pytest.mark.parametrize("groups", [["night", "flat"], [("night", "flat")], "flat,night"])
+def test_a_noisy_result_has_margins(groups):
+    sql = "SELECT tariff, DEVICES() AS n, AVG(clamp(kwh, 0, 30)) AS kwh FROM readings GROUP BY 1"
+    result = ask(sql, epsilon=30_000, groups=groups, max_rows=4)
+    frame = result.to_pandas()
+    assert list(frame.columns) == ["tariff", "n", "n margin", "kwh", "kwh margin"]
+    assert (list(frame.n), result.epsilon, result.coverage.devices) == ([10, 2], 30_000, None)
+    assert list(frame.kwh) == pytest.approx([9.75, 21.75], abs=0.02)
+    assert result.margins[0][0] is None and 0 < result.margins[0][2] < 0.001
+    assert list(result.to_pandas(margins=False).columns) == result.columns
+
+
+def test_each_term_of_a_noisy_query_has_its_list():
+    sql = "SELECT tariff, meter, COUNT(*) FROM readings GROUP BY 1, 2"
+    result = ask(sql, epsilon=100.1 + 0.2, groups=[ROWS.tariff.unique(), range(9, 11)])
+    assert result.rows == [["flat", 9, 1], ["flat", 10, 0], ["night", 9, 0], ["night", 10, 1]]
+    for options, words in [
+        ({"epsilon": 1}, "give groups once for each"),
+        ({"groups": ["flat"]}, "go with epsilon"),
+        ({"epsilon": 1, "groups": [["flat"], 3]}, "one for each"),
+        ({"epsilon": -1}, "epsilon: give a number"),
+        ({"epsilon": 1, "max_rows": -1}, "out of range"),
+    ]:
+        with pytest.raises(fleetkey.Error, match=words):
+            ask(sql, **options)

@@ -19,7 +19,7 @@ use clap::parser::ValueSource;
 use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 
 use crate::commands::{
-    authority, class, device, exchange, key, querier, query, seal, simulate, status,
+    authority, certificate, class, device, exchange, key, querier, query, seal, simulate, status,
 };
 use crate::context::Context;
 use crate::output::{note, say};
@@ -83,7 +83,9 @@ enum Command {
     Open(seal::Files),
     /// As a querier, ask the fleet for SQL aggregates
     #[command(subcommand)]
-    Query(query::Command),
+    Query(Box<query::Command>),
+    /// Check a result that a device has certified, and print it
+    Verify(certificate::Verify),
     /// Show a fleet's classes, keys and queries, and what ends soon; needs no secret
     Status(status::Args),
     /// Run a whole fleet in this process, with the real relay and real cryptography
@@ -135,7 +137,8 @@ fn run(command: Command, context: &Context) -> Result<ExitCode> {
         Command::Key(command) => key::run(command, context)?,
         Command::Seal(args) => seal::seal(&args, context)?,
         Command::Open(files) => seal::open(&files, context)?,
-        Command::Query(command) => return query::run(command, context),
+        Command::Query(command) => return query::run(*command, context),
+        Command::Verify(args) => certificate::verify(&args, context)?,
         Command::Simulate(args) => return simulate::run(&args, context),
         Command::Completions { shell } => {
             let mut script = Vec::new();

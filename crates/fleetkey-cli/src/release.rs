@@ -27,7 +27,10 @@ Exit status:
 pub fn print(report: &Report, format: Format) -> Result<ExitCode> {
     match (&report.release.outcome, format) {
         (_, Format::Json) => say_json(&to_json(report))?,
-        (Outcome::Table { table, .. }, _) => table::print(table, format)?,
+        (Outcome::Table { table, .. }, _) => match &report.release.noise {
+            Some(noise) => table::print_noisy(table, noise, format)?,
+            None => table::print(table, format)?,
+        },
         _ => {}
     }
     Ok(explain(report))

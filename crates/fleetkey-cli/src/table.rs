@@ -2,7 +2,7 @@
 
 use std::io::{self, Write as _};
 
-use fleetkey::{Table, Value};
+use fleetkey::{Noised, Table, Value};
 use serde_json::{Value as Json, json};
 use unicode_width::UnicodeWidthStr as _;
 
@@ -27,10 +27,43 @@ impl Format {
 
 pub fn print(table: &Table, format: Format) -> io::Result<()> {
     match format {
-        Format::Table => print_aligned(table),
+        Format::Table => print_aligned(table, &[]),
         Format::Csv => print_csv(table),
         Format::Json => say_json(&to_json(table)),
     }
+}
+
+/// Prints each noisy column with its margins after it: for people rounded, and in CSV in full.
+pub fn print_noisy(table: &Table, noise: &Noised, format: Format) -> io::Result<()> {
+    let mut wide = Table { columns: Vec::new(), rows: vec![Vec::new(); table.rows.len()] };
+    let mut numeric = Vec::new();
+    for (place, (name, margins)) in table.columns.iter().zip(&noise.margins).enumerate() {
+        let heading = if format == Format::Table { "±".into() } else { format!("{name} margin") };
+        numeric.extend(margins.iter().flat_map(|_| [wide.columns.len(), wide.columns.len() + 1]));
+        wide.columns.extend([name.clone()].into_iter().chain(margins.as_ref().map(|_| heading)));
+        for (index, (cells, row)) in wide.rows.iter_mut().zip(&table.rows).enumerate() {
+            let value = row.get(place).cloned().unwrap_or(Value::Null);
+            match (value, margins.as_ref().map(|margins| margins.get(index).copied().flatten())) {
+                (value, None) => cells.push(value),
+                (Value::Real(real), Some(Some(margin))) if format == Format::Table => {
+                    cells.extend([real, margin].map(|number| Value::Text(rough(number, margin))));
+                }
+                (whole, Some(Some(margin))) if format == Format::Table && margin.is_finite() => {
+                    cells.extend([whole, Value::Integer(margin.ceil() as i64)]);
+                }
+                (value, Some(margin)) => {
+                    cells.extend([value, margin.map_or(Value::Null, Value::Real)])
+                }
+            }
+        }
+    }
+    if format == Format::Table { print_aligned(&wide, &numeric) } else { print(&wide, format) }
+}
+
+/// `number` with as many decimals as give `margin` two digits.
+pub fn rough(number: f64, margin: f64) -> String {
+    let decimals = (1.0 - margin.log10().floor()).clamp(0.0, 15.0) as usize;
+    format!("{number:.decimals$}")
 }
 
 /// Prints JSON objects as they are, or else the named `columns` of them as a table.
@@ -48,10 +81,13 @@ pub fn print_list(objects: Vec<Json>, columns: &[&str], json: bool) -> io::Resul
         other => other.as_i64().map_or_else(|| Value::Text(other.to_string()), Value::Integer),
     };
     let row = |object: &Json| columns.iter().map(|column| cell(&object[column])).collect();
-    print_aligned(&Table {
-        columns: columns.iter().map(|&name| name.into()).collect(),
-        rows: objects.iter().map(row).collect(),
-    })
+    print_aligned(
+        &Table {
+            columns: columns.iter().map(|&name| name.into()).collect(),
+            rows: objects.iter().map(row).collect(),
+        },
+        &[],
+    )
 }
 
 pub fn to_json(table: &Table) -> Json {
@@ -66,16 +102,18 @@ pub fn to_json(table: &Table) -> Json {
     json!({ "columns": table.columns, "rows": rows })
 }
 
-fn print_aligned(table: &Table) -> io::Result<()> {
+/// Columns with numbers are set to the right, and so are those in `numeric`.
+fn print_aligned(table: &Table, numeric: &[usize]) -> io::Result<()> {
     let heading: Vec<String> = table.columns.iter().map(|name| printable(name).into()).collect();
     let body: Vec<Vec<String>> =
         table.rows.iter().map(|row| row.iter().map(readable).collect()).collect();
     let layout = |column: usize| {
         let widths = body.iter().chain([&heading]).filter_map(|row| Some(row.get(column)?.width()));
-        let numeric = table
-            .rows
-            .iter()
-            .any(|row| matches!(row.get(column), Some(Value::Integer(_) | Value::Real(_))));
+        let numeric = numeric.contains(&column)
+            || table
+                .rows
+                .iter()
+                .any(|row| matches!(row.get(column), Some(Value::Integer(_) | Value::Real(_))));
         (widths.max().unwrap_or(0).min(MAX_PADDING), numeric)
     };
     let layout: Vec<_> = (0..heading.len()).map(layout).collect();

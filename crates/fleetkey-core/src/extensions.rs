@@ -23,6 +23,15 @@ struct Extension {
 }
 
 impl Extensions {
+    /// One that no reader may pass over.
+    pub(crate) fn critical(number: u16, value: Vec<u8>) -> Self {
+        Self([Extension { number, critical: true, value }].into())
+    }
+
+    pub(crate) fn get(&self, number: u16) -> Option<&[u8]> {
+        self.0.iter().find(|one| one.number == number).map(|one| &one.value[..])
+    }
+
     /// Checks the extensions of the message called `what`, of which the reader knows `known`.
     pub(crate) fn check(&self, known: &[u16], what: &'static str) -> Result<()> {
         require(self.0.is_sorted_by(|a, b| a.number < b.number), Error::Malformed { what })?;

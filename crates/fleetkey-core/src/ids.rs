@@ -54,6 +54,8 @@ identifiers! {
     DeviceId[16];
     /// Stands for one device in one query. Unlinkable without the device key.
     Tag[16];
+    /// Stands for the one release of a noisy query. It is random, and one device stores it.
+    Ticket[16];
     /// Names a lease on the lead of an exchange, or on a batch.
     LeaseId[16];
     /// A public value that is equal exactly when two parties hold the same key.

@@ -9,6 +9,7 @@
 //! | [`keys`] | The keys that an exchange yields |
 //! | [`preshared`] | Keys installed at manufacture |
 //! | [`query`] | Sealed queries, answers and results |
+//! | [`budget`] | What noisy queries cost |
 //! | [`vault`] | Protection for what a party stores |
 //! | [`api`] | The unsigned documents that a relay serves |
 //!
@@ -22,6 +23,7 @@
 extern crate alloc;
 
 pub mod api;
+pub mod budget;
 #[doc(hidden)]
 pub mod cbor;
 pub mod exchange;
@@ -34,6 +36,7 @@ pub mod query;
 pub mod trust;
 pub mod vault;
 
+mod certificate;
 mod closure;
 mod crypto;
 mod error;
@@ -44,12 +47,15 @@ mod signed;
 mod time;
 mod wire;
 
+pub use certificate::Certificate;
 pub use closure::{Closure, Subject};
 pub use crypto::secret::Secret;
 pub use crypto::signature::{Algorithm, KeyHolder, PublicKey, SoftKey};
 pub use crypto::suite::Suite;
 pub use error::{Error, Result};
-pub use ids::{DeviceId, Digest, ExchangeId, Fingerprint, FleetId, KeyId, LeaseId, QueryId, Tag};
+pub use ids::{
+    DeviceId, Digest, ExchangeId, Fingerprint, FleetId, KeyId, LeaseId, QueryId, Tag, Ticket,
+};
 pub use party::Party;
 pub use signed::{Certified, Message, Signed, Verified};
 pub use time::{AsOf, Time};

@@ -42,3 +42,13 @@ pub const ANSWERS_BYTES: usize = 32 << 10;
 pub const CHIP_QUERY_BYTES: usize = 4096;
 /// Revoked keys that every chip can hold.
 pub const CHIP_REVOCATIONS: usize = 128;
+/// Bytes in a noisy answer that every chip can make, merge and release.
+pub const CHIP_NOISY_BYTES: usize = 2048;
+/// Milliseconds that a noisy query may have each device take to answer.
+pub const ANSWER_MS: core::ops::RangeInclusive<u32> = 100..=10_000;
+/// Statements approved for one querier. They are listed in its credential.
+pub const APPROVALS: usize = 200;
+/// Approvals in a credential that every chip can hold.
+pub const CHIP_APPROVALS: usize = 24;
+/// Bytes in a certified result.
+pub const CERTIFICATE_BYTES: usize = 5 << 20;

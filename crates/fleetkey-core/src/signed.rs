@@ -84,19 +84,16 @@ impl<T: Message> Signed<T> {
         Ok(Verified { inner: content(encoded)?, digest })
     }
 
+    /// What it claims, unchecked. It is good only for finding the key to check it with.
+    pub(crate) fn claims(&self) -> Result<Box<T>> {
+        let form = Form::of::<T>();
+        content(form.split(form.envelope(&self.0)?.payload)?.1)
+    }
+
     /// Whether it claims, unchecked, the version that a `U` has.
     pub(crate) fn is_at_version_of<U: Message>(&self) -> bool {
         let form = Form::of::<U>();
         form.envelope(&self.0).and_then(|envelope| form.split(envelope.payload)).is_ok()
-    }
-}
-
-impl Signed<Credential> {
-    /// The key that this claims to certify, unchecked. It is good only for asking for a newer one.
-    pub(crate) fn claimed_key(&self) -> Result<PublicKey> {
-        let form = Form::of::<Credential>();
-        let (_, encoded) = form.split(form.envelope(&self.0)?.payload)?;
-        Ok(content::<Credential>(encoded)?.key)
     }
 }
 

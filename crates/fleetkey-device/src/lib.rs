@@ -18,6 +18,7 @@
 extern crate alloc;
 
 mod chip;
+mod custody;
 mod enrolment;
 mod error;
 mod findings;
@@ -34,6 +35,7 @@ use fleetkey_core::cbor;
 
 pub use chip::{Device, Platform, Rows};
 pub use error::{Cause, Error, Fact, Result};
+pub use fleetkey_core::budget::{Epsilon, Month};
 pub use fleetkey_core::trust::Name;
 pub use fleetkey_core::{Error as ProtocolError, KeyHolder, Secret, Time};
 pub use fleetkey_tally::Value;
@@ -47,11 +49,11 @@ pub mod internal {
     pub use crate::enrolment::{ChipFile, Enrolment, Papers};
     pub use crate::error::key_words;
     pub use crate::findings::{Finding, Findings};
-    pub use crate::home::{Home, Reached, Site};
+    pub use crate::home::{Home, Lap, Reached, Site};
     pub use crate::home::{kind_of, querier_key, retired, rollback, unfit, unlisted};
     pub use crate::relay::{Client, Verdict, check_notices, unless};
     pub use crate::sealed::{Address, STANZA};
     pub use crate::state::{Leads, Part};
     pub use crate::stored::{decode, encode};
-    pub use crate::visit::{Entry, Reply, Shell, visit};
+    pub use crate::visit::{Entry, Reply, Shell, Task, visit};
 }

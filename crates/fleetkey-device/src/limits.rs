@@ -1,7 +1,7 @@
 //! How much a device takes on at once.
 
 use fleetkey_core::api::Answer;
-use fleetkey_core::limits::{self, CHIP_QUERY_BYTES};
+use fleetkey_core::limits::{self, CHIP_NOISY_BYTES, CHIP_QUERY_BYTES};
 
 /// Bounds on what a relay, a querier or the years can make a device hold in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +24,14 @@ pub struct Limits {
     pub(crate) answers: usize,
     /// Classes in an epoch that this device leads.
     pub(crate) led_classes: Option<usize>,
+    /// Bytes in a noisy answer that it makes or releases.
+    pub(crate) noisy_bytes: usize,
+    /// Bytes of noisy answers and results that wait for the relay's reply.
+    pub(crate) unsent_bytes: usize,
+    /// Noisy queries whose tickets it holds.
+    pub(crate) tickets: usize,
+    /// Queriers whose spending is told apart.
+    pub(crate) accounts: usize,
     /// Problems that a visit reports, and notes.
     pub(crate) findings: usize,
 }
@@ -44,6 +52,10 @@ impl Limits {
         headers: None,
         answers: usize::MAX,
         led_classes: None,
+        noisy_bytes: limits::MAX_ANSWER_BYTES,
+        unsent_bytes: 4 * limits::MAX_ANSWER_BYTES,
+        tickets: 1024,
+        accounts: 1024,
         findings: 256,
     };
 
@@ -68,6 +80,10 @@ impl Limits {
             // More than the 40 queries that a relay lists within the room of a reply.
             answers: times * 48,
             led_classes: Some(times * 16),
+            noisy_bytes: times * CHIP_NOISY_BYTES,
+            unsent_bytes: times * CHIP_NOISY_BYTES,
+            tickets: times * 4,
+            accounts: times * 6,
             findings: 4,
         }
     }

@@ -14,6 +14,7 @@ use fleetkey_core::{DeviceId, ExchangeId, KeyId, QueryId, Signed, Time};
 use zeroize::Zeroizing;
 
 use crate::cbor::{self, Cbor, Read, Write};
+use crate::custody::Custody;
 use crate::enrolment::Enrolment;
 use crate::{Result, stored};
 
@@ -60,6 +61,8 @@ pub struct State<D, Q> {
     pub exchanges: Vec<Known>,
     #[cbor(n(13), default)]
     pub open: OpenQueries,
+    #[cbor(n(14), default)]
+    pub custody: Custody,
 }
 
 /// A shell's part of the state.
@@ -134,6 +137,7 @@ impl<D: Part, Q: Part> State<D, Q> {
             awaited: Vec::new(),
             exchanges: Vec::new(),
             open: OpenQueries::default(),
+            custody: Custody::default(),
         }
     }
 
@@ -146,7 +150,9 @@ impl<D: Part, Q: Part> State<D, Q> {
     /// A build that knows only version 1 drops the fields that it does not know. So the state is of
     /// version 2 once it holds one that must not be dropped, and opens in either build until then.
     pub fn to_bytes(&self, capacity: usize) -> Vec<u8> {
-        let grown = self.device.needs_version_2() || self.querier.needs_version_2();
+        let grown = self.device.needs_version_2()
+            || self.querier.needs_version_2()
+            || !self.custody.is_empty();
         stored::encode_as(if grown { 2 } else { 1 }, self, capacity)
     }
 
@@ -156,7 +162,7 @@ impl<D: Part, Q: Part> State<D, Q> {
     pub(crate) fn compact(&mut self, capacity: usize) -> Result<()> {
         let bytes = Zeroizing::new(self.to_bytes(capacity));
         (self.memory, self.keys, self.queriers) = Default::default();
-        (self.exchanges, self.device, self.open) = Default::default();
+        (self.exchanges, self.device, self.open, self.custody) = Default::default();
         *self = *Self::from_bytes(&bytes)?;
         Ok(())
     }

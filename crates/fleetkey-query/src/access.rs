@@ -32,6 +32,11 @@ impl Access {
         }
     }
 
+    /// Whether `column` may be read, or for `None` the rows counted.
+    pub(crate) fn covers(&self, table: &str, column: Option<&str>) -> bool {
+        column.map_or_else(|| self.may_count(table), |column| self.may_read(table, column))
+    }
+
     pub(crate) fn may_count(&self, table: &str) -> bool {
         self.may_read_all(table) || self.tables.contains_key(&table.to_ascii_lowercase())
     }

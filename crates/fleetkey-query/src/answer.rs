@@ -8,11 +8,19 @@ use rusqlite::Connection;
 use crate::expr::{Expr, Name};
 use crate::local::Local;
 use crate::plan::Checked;
-use crate::sandbox::{self, Fault, MAX_HELD_BYTES};
+use crate::sandbox::{self, Budget, Fault, MAX_HELD_BYTES};
 use crate::schema::{Affinity, Schema, probe_collation};
 use crate::split::{self, Key, Split};
 use crate::syntax::Source;
 use crate::{Access, extensions, granted, value};
+
+/// A database that is confined to a querier's grants, and ready for the statement of a plan.
+pub(crate) struct Scan {
+    pub db: Connection,
+    /// The split that this device must run, if it is not the plan's.
+    pub own: Option<Split>,
+    keys: Vec<KeyColumn>,
+}
 
 /// `None` if the device lacks a table. Every table of the plan must have some grant.
 pub(crate) fn answer(
@@ -22,13 +30,9 @@ pub(crate) fn answer(
     max_bytes: usize,
 ) -> Option<Partial> {
     let run = |db| {
-        if plan.query.source.tables().iter().any(|table| table.is(CATALOGUE)) {
-            granted::add_catalogue(&db, access)?;
-        }
-        match &plan.query.source {
-            Source::Table(table) => from_table(plan, table, db, access),
-            Source::Local(local) => from_local(plan, local, db, access),
-        }
+        let Scan { db, own, keys } = Scan::prepare(plan, db, access, |budget| budget)?;
+        let split = own.as_ref().unwrap_or(&plan.split);
+        fold(&db, split, Groups::new(keys, split.layout.measures.clone()))
     };
     Some(match db.map_err(Fault::from).and_then(run) {
         Ok(groups) => Partial::of_device(groups, max_bytes),
@@ -40,12 +44,30 @@ pub(crate) fn answer(
     })
 }
 
+impl Scan {
+    pub fn prepare(
+        plan: &Checked,
+        db: Connection,
+        access: &Access,
+        narrow: impl FnOnce(Budget) -> Budget,
+    ) -> Result<Self, Fault> {
+        if plan.query.source.tables().iter().any(|table| table.is(CATALOGUE)) {
+            granted::add_catalogue(&db, access)?;
+        }
+        match &plan.query.source {
+            Source::Table(table) => from_table(plan, table, db, access, narrow(sandbox::QUERIER)),
+            Source::Local(local) => from_local(plan, local, db, access, narrow(sandbox::EXTENDED)),
+        }
+    }
+}
+
 fn from_table(
     plan: &Checked,
     table: &Name,
     mut db: Connection,
     access: &Access,
-) -> Result<Groups, Fault> {
+    budget: Budget,
+) -> Result<Scan, Fault> {
     let schema = Schema::load(&db, table)?.ok_or(Fault::MissingTable)?;
     let hidden = plan.split.aliases.iter().filter(|alias| schema.column(alias).is_some());
     if hidden.clone().any(|column| !access.may_read(&table.0, &column.0)) {
@@ -64,7 +86,7 @@ fn from_table(
     }
 
     let (table, access) = (table.clone(), access.clone());
-    sandbox::confine(&mut db, sandbox::QUERIER, move |read, column| match column {
+    sandbox::confine(&mut db, budget, move |read, column| match column {
         // Counting a view's rows is reported as counting those of the tables under it.
         "" => access.may_count(&table.0),
         _ => table.is(read) && access.may_read(read, column),
@@ -77,7 +99,7 @@ fn from_table(
         .iter()
         .map(|key| describe(key, key.expr.column().and_then(declared), written))
         .collect();
-    scan(&db, split, Groups::new(keys, split.layout.measures.clone()))
+    Ok(Scan { db, own, keys })
 }
 
 fn from_local(
@@ -85,10 +107,11 @@ fn from_local(
     local: &Local,
     db: Connection,
     access: &Access,
-) -> Result<Groups, Fault> {
-    let (source, mut db) = (&plan.query.source, granted::copy(db, local, access)?);
+    budget: Budget,
+) -> Result<Scan, Fault> {
+    let (source, mut db) = (&plan.query.source, granted::copy(db, local, access, budget)?);
     sandbox::prepare_for_anything(&db)?;
-    sandbox::limit(&mut db, sandbox::EXTENDED)?;
+    sandbox::limit(&mut db, budget)?;
 
     let is_column = |alias: &&Name| {
         !db.prepare(&source.select(&alias.to_string())).is_err_and(|e| sandbox::lacks_column(&e))
@@ -113,7 +136,7 @@ fn from_local(
         keys.push(describe(key, declared.map(|(name, affinity)| (name, *affinity)), &[]));
     }
     sandbox::forbid_all_but(&mut db, |_, _| true)?;
-    scan(&db, split, Groups::new(keys, split.layout.measures.clone()))
+    Ok(Scan { db, own, keys })
 }
 
 /// Splits the query anew if the device has columns that hide some of its aliases. The device can
@@ -150,7 +173,7 @@ fn describe(key: &Key, declared: Option<(&Name, Affinity)>, written: &[Name]) ->
     column
 }
 
-fn scan(db: &Connection, split: &Split, mut groups: Groups) -> Result<Groups, Fault> {
+fn fold(db: &Connection, split: &Split, mut groups: Groups) -> Result<Groups, Fault> {
     let mut statement = db.prepare(&split.scan)?;
     let mut rows = statement.query([])?;
     let mut held = 0;

@@ -1,7 +1,7 @@
 //! From the last partial to the result: withhold small groups, then let SQLite do the rest.
 
 use fleetkey_tally::Partial;
-use fleetkey_tally::internal::{Groups, KeyColumn, Screened, Verdict};
+use fleetkey_tally::internal::{Collated, Group, Groups, KeyColumn, Screened, Verdict};
 use rusqlite::{Connection, params_from_iter};
 
 use crate::expr::list;
@@ -39,7 +39,7 @@ pub(crate) fn complete(plan: &Checked, screened: Screened) -> Result<Release, Er
         }
     };
 
-    let mut release = Release { outcome, answers, left_out, withheld_rows };
+    let mut release = Release { outcome, answers, left_out, withheld_rows, noise: None };
     if release.to_bytes().len() > MAX_PARTIAL_BYTES {
         release.outcome =
             Outcome::failed("the result is larger than 4 MiB; use fewer groups or add a LIMIT");
@@ -51,7 +51,7 @@ pub(crate) fn complete(plan: &Checked, screened: Screened) -> Result<Release, Er
 pub(crate) fn rehearse(layout: &Layout) -> rusqlite::Result<()> {
     let mut db = create(layout, &no_rows(layout).keys)?;
     sandbox::confine(&mut db, sandbox::QUERIER, |_, _| true)?;
-    db.prepare(&layout.finish)?.exists([]).map(drop)
+    db.prepare(&layout.finish())?.exists([]).map(drop)
 }
 
 fn check_shape(plan: &Checked, groups: Option<&Groups>) -> Result<(), Error> {
@@ -70,15 +70,43 @@ fn no_rows(layout: &Layout) -> Groups {
 }
 
 fn evaluate(layout: &Layout, groups: &Groups, budget: Budget) -> Result<Vec<Vec<Value>>, Fault> {
-    let mut db = create(layout, &groups.keys)?;
-    fill(&mut db, layout, groups)?;
-    sandbox::confine(&mut db, budget, |_, _| true)?;
-    let rows = |sql| sandbox::rows(&mut db.prepare(sql)?, MAX_HELD_BYTES)?.ok_or(Fault::OverBudget);
+    let row = |(key, group): &(Vec<Collated>, Group)| {
+        let mut row: Vec<_> = key.iter().map(|part| value::sqlite(part.value.clone())).collect();
+        for &(function, measure) in &layout.aggregates {
+            row.push(function.finish(group.states.get(measure).ok_or(Fault::Sql)?)?);
+        }
+        Ok(row)
+    };
+    let db = merged(layout, &groups.keys, groups.by_key.iter().map(row), budget)?;
     // SQLite puts no bound on a sort, so what it would sort is measured first.
     if let Some(sorted) = &layout.sorted {
-        rows(sorted)?;
+        select(&db, sorted)?;
     }
-    rows(&layout.finish)
+    select(&db, &layout.finish())
+}
+
+/// A read-only database whose table `merged` has `rows`: a group's keys, then its aggregates.
+pub(crate) fn merged(
+    layout: &Layout,
+    keys: &[KeyColumn],
+    rows: impl Iterator<Item = Result<Vec<Value>, Fault>>,
+    budget: Budget,
+) -> Result<Connection, Fault> {
+    let mut db = create(layout, keys)?;
+    let transaction = db.transaction()?;
+    let places = list(vec!["?"; layout.keys.len() + layout.aggregates.len()]);
+    let mut insert = transaction.prepare(&format!("INSERT INTO merged VALUES ({places})"))?;
+    for row in rows {
+        insert.execute(params_from_iter(row?))?;
+    }
+    drop(insert);
+    transaction.commit()?;
+    sandbox::confine(&mut db, budget, |_, _| true)?;
+    Ok(db)
+}
+
+pub(crate) fn select(db: &Connection, sql: &str) -> Result<Vec<Vec<Value>>, Fault> {
+    sandbox::rows(&mut db.prepare(sql)?, MAX_HELD_BYTES)?.ok_or(Fault::OverBudget)
 }
 
 fn create(layout: &Layout, keys: &[KeyColumn]) -> rusqlite::Result<Connection> {
@@ -91,22 +119,6 @@ fn create(layout: &Layout, keys: &[KeyColumn]) -> rusqlite::Result<Connection> {
     let aggregates = (0..layout.aggregates.len()).map(|i| format!("a{i}"));
     db.execute(&format!("CREATE TABLE merged ({})", list(keys.chain(aggregates))), [])?;
     Ok(db)
-}
-
-fn fill(db: &mut Connection, layout: &Layout, groups: &Groups) -> Result<(), Fault> {
-    let transaction = db.transaction()?;
-    let places = list(vec!["?"; layout.keys.len() + layout.aggregates.len()]);
-    let mut insert = transaction.prepare(&format!("INSERT INTO merged VALUES ({places})"))?;
-    for (key, group) in groups.by_key.iter() {
-        let mut row: Vec<Value> =
-            key.iter().map(|part| value::sqlite(part.value.clone())).collect();
-        for &(function, measure) in &layout.aggregates {
-            row.push(function.finish(group.states.get(measure).ok_or(Fault::Sql)?)?);
-        }
-        insert.execute(params_from_iter(row))?;
-    }
-    drop(insert);
-    Ok(transaction.commit()?)
 }
 
 /// SQLite names a plain column as its table spells it, which only the devices know.
@@ -155,7 +167,7 @@ fn blame(plan: &Checked, left_out: LeftOut, answers: u64) -> String {
     format!("{most} of {answers} devices were left out because {cause}")
 }
 
-fn explain(fault: Fault) -> &'static str {
+pub(crate) fn explain(fault: Fault) -> &'static str {
     match fault {
         Fault::Overflow => {
             "integer overflow: a SUM does not fit in 64 bits; use TOTAL for a real sum"

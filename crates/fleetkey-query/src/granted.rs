@@ -9,7 +9,7 @@ use rusqlite::{Connection, params_from_iter};
 use crate::Access;
 use crate::expr::{Name, list};
 use crate::local::Local;
-use crate::sandbox::{self, Fault};
+use crate::sandbox::{self, Budget, Fault};
 use crate::schema::{Affinity, Schema};
 
 /// The granted columns that `local` can read, with views worked out. Each of its tables must have
@@ -18,6 +18,7 @@ pub(crate) fn copy(
     mut own: Connection,
     local: &Local,
     access: &Access,
+    budget: Budget,
 ) -> Result<Connection, Fault> {
     let copy = sandbox::open()?;
     let mut transfers = Vec::new();
@@ -42,7 +43,7 @@ pub(crate) fn copy(
         transfers.push((table, read));
     }
 
-    sandbox::confine(&mut own, sandbox::EXTENDED, |_, _| true)?;
+    sandbox::confine(&mut own, budget, |_, _| true)?;
     copy.execute_batch("BEGIN")?;
     for (table, read) in transfers {
         let mut select = own.prepare(&format!("SELECT {} FROM main.{table}", list(&read)))?;

@@ -38,6 +38,7 @@ mod functions;
 mod granted;
 mod local;
 mod lower;
+mod noisy;
 mod partial;
 mod plan;
 mod portable;
@@ -55,11 +56,13 @@ mod value;
 
 pub use access::Access;
 pub use error::Error;
+#[doc(hidden)]
+pub use noisy::{NoisyPlan, Scanned, Spread, group_list};
 pub use partial::Partial;
 pub use plan::Plan;
 #[doc(hidden)]
 pub use release::ENVELOPE_BYTES;
-pub use release::{LeftOut, Outcome, Release, Table};
+pub use release::{LeftOut, Noised, Outcome, Release, Table};
 #[doc(hidden)]
 pub use rows::MAX_PLAIN_ROWS;
 pub use rusqlite;

@@ -16,7 +16,7 @@ use crate::{
 
 /// An aggregate query, checked and split into its steps. Clones share one copy.
 #[derive(Clone)]
-pub struct Plan(Arc<Checked>);
+pub struct Plan(pub(crate) Arc<Checked>);
 
 pub(crate) struct Checked {
     pub query: Query,
@@ -42,7 +42,7 @@ impl Checked {
     }
 
     /// Names the first grant that is lacking, as far as that takes no rehearsal.
-    fn check(&self, access: &Access) -> Result<(), Error> {
+    pub fn check(&self, access: &Access) -> Result<(), Error> {
         let source = &self.query.source;
         if let Some(table) = source.tables().iter().find(|table| !access.may_count(&table.0)) {
             return Err(Error::NotGranted(table.0.clone()));

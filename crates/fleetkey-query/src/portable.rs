@@ -61,6 +61,12 @@ pub(crate) fn compile(source: &Source, split: &Split) -> Result<Plan, Error> {
     Ok(draft.check()?)
 }
 
+/// The value of `expr`, if it is a constant.
+pub(crate) fn constant(expr: &Expr) -> Option<Value> {
+    let db = LazyCell::new((|| calculator().ok()) as _);
+    Compiler { db, columns: &[], steps: Vec::new() }.constant(expr).ok()
+}
+
 fn calculator() -> rusqlite::Result<Connection> {
     let mut db = sandbox::open()?;
     extensions::add_scalars(&db)?;

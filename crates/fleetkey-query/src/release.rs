@@ -22,6 +22,25 @@ pub struct Release {
     /// How many rows were in the groups that were withheld from a table, by the aggregate that had
     /// most values in each. It is not known if none keeps count, or from a device of version 1.
     pub withheld_rows: Option<u64>,
+    /// Present if the table is noisy. Its count of devices would show a device's rows, and is 0.
+    pub noise: Option<Noised>,
+}
+
+/// How far a noisy table may be from the truth.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Noised {
+    /// The ε of the whole query.
+    pub epsilon: f64,
+    /// The most groups that one device added to.
+    pub max_groups: u32,
+    /// The most rows that it added to each.
+    pub max_rows: u32,
+    /// For each column that has noise, a margin for each row. 95% of the time, the value over the
+    /// clamped and bounded rows is within it. It is `None` beside a value that is no number.
+    pub margins: Vec<Option<Vec<Option<f64>>>>,
+    /// The devices on which some month had no budget left, so that its rows were not read.
+    pub short_of_budget: u64,
 }
 
 /// Whether a query has a result.
@@ -79,6 +98,7 @@ impl Release {
             answers,
             left_out: LeftOut::default(),
             withheld_rows: None,
+            noise: None,
         }
     }
 

@@ -19,29 +19,33 @@ pub(crate) fn answer(
     access: &Access,
     max_bytes: usize,
 ) -> Option<Partial> {
-    let portable = portable::compile(&plan.query.source, &plan.split).ok()?;
-    let table = portable.table();
-    let mut rows = rows()?;
-    let (names, affinities): (Vec<_>, Vec<_>) =
-        columns.iter().map(|(name, declared)| (*name, Affinity::declared(declared))).unzip();
-    let is_stored = |row: &mut Vec<Value>| row.iter_mut().zip(&affinities).all(store);
-    if rows.len() > MAX_PLAIN_ROWS || !rows.iter_mut().all(is_stored) {
-        return None;
-    }
-
-    let granted = |column: Option<&str>| match column {
-        Some(column) => access.may_read(table, column),
-        None => access.may_count(table),
-    };
+    let (portable, rows) = prepare(plan, columns, rows)?;
+    let names: Vec<_> = columns.iter().map(|(name, _)| *name).collect();
+    let granted = |column: Option<&str>| access.covers(portable.table(), column);
     let mut answer = portable.answer(&names, rows, granted, Room::new(max_bytes, MAX_HELD_BYTES));
     // Each is one byte, whatever its bits, so the answer still fits.
     let described = answer.groups.iter_mut().flat_map(|groups| &mut groups.keys);
     for (described, key) in described.zip(&plan.split.layout.keys) {
         if let Expr::Column(name) = &key.expr {
-            described.affinities = *affinities.get(names.iter().position(|n| name.is(n))?)? as u8;
+            let (_, declared) = columns.iter().find(|(column, _)| name.is(column))?;
+            described.affinities = Affinity::declared(declared) as u8;
         }
     }
     (answer.left_out.total() == 0).then_some(answer)
+}
+
+/// The portable plan, and the rows as SQLite would hold them, if the one suits the other.
+pub(crate) fn prepare(
+    plan: &Checked,
+    columns: &[(&str, &str)],
+    rows: impl FnOnce() -> Option<Vec<Vec<Value>>>,
+) -> Option<(fleetkey_tally::Plan, Vec<Vec<Value>>)> {
+    let portable = portable::compile(&plan.query.source, &plan.split).ok()?;
+    let mut rows = rows()?;
+    let affinities: Vec<_> =
+        columns.iter().map(|(_, declared)| Affinity::declared(declared)).collect();
+    let is_stored = |row: &mut Vec<Value>| row.iter_mut().zip(&affinities).all(store);
+    (rows.len() <= MAX_PLAIN_ROWS && rows.iter_mut().all(is_stored)).then_some((portable, rows))
 }
 
 /// Makes `value` what SQLite would read back from such a column, if that is simple. Every column

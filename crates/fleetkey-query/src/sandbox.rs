@@ -25,6 +25,8 @@ pub(crate) struct Budget {
     pattern_bytes: u16,
     /// By how much the process may grow, for a statement in which SQLite can hold rows.
     memory_bytes: Option<usize>,
+    /// When its result is no longer wanted.
+    deadline: Option<Instant>,
 }
 
 pub(crate) const QUERIER: Budget = Budget {
@@ -33,6 +35,7 @@ pub(crate) const QUERIER: Budget = Budget {
     value_bytes: 16 << 10,
     pattern_bytes: MAX_PATTERN_BYTES,
     memory_bytes: None,
+    deadline: None,
 };
 
 /// For subqueries, joins and windows. SQLite's own limit on memory is one for the whole process and
@@ -45,6 +48,7 @@ const OWNER: Budget = Budget {
     value_bytes: 1 << 20,
     pattern_bytes: 1 << 10,
     memory_bytes: None,
+    deadline: None,
 };
 
 /// The memory that a device's groups, or the rows to sort at release, may take.
@@ -63,6 +67,15 @@ pub(crate) enum Fault {
     OverBudget,
     Overflow,
     Sql,
+}
+
+impl Budget {
+    /// For a noisy answer. Nothing stops a statement within a row, and what is left of one after the
+    /// `deadline` slows the device. Short values keep that brief.
+    pub fn noisy(self, deadline: Option<Instant>) -> Self {
+        let memory_bytes = self.memory_bytes.map(|bytes| bytes / 2);
+        Self { deadline, value_bytes: 2 << 10, memory_bytes, ..self }
+    }
 }
 
 /// Runs any one `SELECT` for the device's owner, on a private copy of the `main` schema of `db`.
@@ -157,7 +170,9 @@ pub(crate) fn limit(db: &mut Connection, budget: Budget) -> rusqlite::Result<()>
                 return true;
             }
         }
-        steps > budget.steps || elapsed > budget.time
+        steps > budget.steps
+            || elapsed > budget.time
+            || budget.deadline.is_some_and(|end| start + elapsed > end)
     };
     db.progress_handler(STEPS_PER_CHECK.into(), Some(is_spent))
 }

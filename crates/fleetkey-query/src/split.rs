@@ -40,8 +40,11 @@ pub(crate) struct Layout {
     pub measures: Vec<Measure>,
     /// What fills `a0`, `a1`...: a function, and the index of the measure that it finishes.
     pub aggregates: Vec<(Aggregate, usize)>,
-    /// The statement that gives the result from the table `merged`.
-    pub finish: String,
+    /// The parts of the [statement](Self::finish) that gives the result from the table `merged`.
+    pub is_distinct: bool,
+    pub outputs: Vec<Expr>,
+    pub source: String,
+    pub ending: String,
     /// If that statement sorts, one that lists what it would hold in memory.
     pub sorted: Option<String>,
     /// For each result column, the key whose declared name it takes.
@@ -97,6 +100,13 @@ pub(crate) fn split(query: &Query, columns: &[Name]) -> Result<Split, Error> {
         calls_added: false,
     };
     splitter.split()
+}
+
+impl Layout {
+    pub fn finish(&self) -> String {
+        let select = if self.is_distinct { "SELECT DISTINCT" } else { "SELECT" };
+        format!("{select} {} {} {}", list(&self.outputs), self.source, self.ending)
+    }
 }
 
 impl Splitter<'_> {
@@ -185,10 +195,9 @@ impl Splitter<'_> {
         }
         // Groups are stored in key order, which thus settles ties.
         order.push("rowid".into());
-        let select = if query.distinct { "SELECT DISTINCT" } else { "SELECT" };
-        let (outputs, order) = (list(outputs), list(order));
-        self.layout.finish =
-            format!("{select} {outputs} {source} ORDER BY {order} {}", query.limit);
+        self.layout.ending = format!("ORDER BY {} {}", list(order), query.limit);
+        (self.layout.is_distinct, self.layout.outputs) = (query.distinct, outputs);
+        self.layout.source = source;
         Ok(())
     }
 

@@ -46,7 +46,7 @@ impl Steps {
 }
 
 /// `sql` without the quotes that its names do not need.
-fn plain(sql: &str) -> String {
+pub(crate) fn plain(sql: &str) -> String {
     let is_word = |name: &str| {
         let scanned = tokens::scan(name).unwrap_or_default();
         matches!(&scanned[..], [one] if one.kind == tokens::Kind::TK_ID && one.name().0 == name)

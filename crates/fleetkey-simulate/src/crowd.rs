@@ -10,7 +10,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context as _, Result};
 use fleetkey::device::Visit;
 use fleetkey::storage::InMemory;
-use fleetkey::{Device, Identity, Relay};
+use fleetkey::{Device, Epsilon, Identity, Relay};
 use rand::SeedableRng as _;
 use rand::seq::SliceRandom as _;
 use rayon::prelude::*;
@@ -21,6 +21,7 @@ pub struct Crowd<'a> {
     classes: &'a [Identity],
     relay: &'a Relay,
     data: Option<&'a Data>,
+    is_noisy: bool,
     /// Each thread is one connection to the relay.
     threads: rayon::ThreadPool,
     watcher: Watcher<'a>,
@@ -66,6 +67,7 @@ impl<'a> Crowd<'a> {
             classes,
             relay,
             data,
+            is_noisy: scenario.is_noisy(),
         })
     }
 
@@ -103,6 +105,7 @@ impl<'a> Crowd<'a> {
         self.threads.install(|| {
             wave.into_par_iter().try_for_each(|(number, home)| -> Result<()> {
                 let (home, mut device) = self.power_on(number, home)?;
+                device.hurry();
                 let visit = device.sync(self.relay).with_context(|| format!("device {number}"))?;
                 if after(number, &home, &device, visit)? == After::Returns {
                     lock(&returning).push((number, home));
@@ -124,6 +127,9 @@ impl<'a> Crowd<'a> {
         let home = InMemory::default();
         let mut device =
             Device::init(home.clone(), &self.classes[number as usize % self.classes.len()])?;
+        if self.is_noisy {
+            device.set_cap(Epsilon::MAX)?;
+        }
         self.data.map(|data| data.give_to(&mut device, number)).transpose()?;
         Ok((home, device))
     }

@@ -14,13 +14,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use fleetkey::querier::{QueryOptions, Report};
+use fleetkey::querier::{self, Noise, Prepared, QueryOptions, Report};
 use fleetkey::relay::Http;
-use fleetkey::{Authority, Fingerprint, Grants, Kind, Mode, Suite, limits};
+use fleetkey::{Authority, Epsilon, Fingerprint, Grants, Kind, Mode, Suite, limits};
 
 pub use self::data::{Data, Table};
 pub use self::meter::Traffic;
-pub use self::sample::try_out;
+pub use self::sample::{Cuts, Trial, try_out};
 
 /// The most devices in one simulation.
 pub const MAX_DEVICES: u32 = 10_000_000;
@@ -59,6 +59,8 @@ pub struct Question {
     pub sql: String,
     /// Its options. The size and the deadline are the simulation's own.
     pub options: QueryOptions,
+    /// Its terms, if it is noisy.
+    pub noise: Option<Noise>,
     /// The devices' rows.
     pub data: Data,
 }
@@ -137,7 +139,9 @@ pub fn run(
     let goals = scenario.goals()?;
     let (online, question) = (scenario.online, scenario.question.as_ref());
     ensure!(online > 0.0 && online <= 1.0, "give --online a share above 0 and at most 1, like 0.1");
-    question.map(Question::plan).transpose()?;
+    let prepared = question.map(Question::prepare).transpose()?;
+    let cost = prepared.and_then(|one| one.noisy).map(|(terms, _)| terms.charge.cost());
+    ensure!(cost <= Some(Epsilon::MAX), "that costs more than any budget; lower --epsilon");
     let devices =
         question.map_or(scenario.devices.unwrap_or(DEFAULT_DEVICES), |one| one.data.devices());
     let classes = scenario.classes.unwrap_or(DEFAULT_CLASSES.min(devices));
@@ -179,6 +183,10 @@ impl Default for Scenario {
 }
 
 impl Scenario {
+    fn is_noisy(&self) -> bool {
+        self.question.as_ref().is_some_and(|question| question.noise.is_some())
+    }
+
     fn goals(&self) -> Result<Vec<Goal>> {
         if self.preshared && self.mode.is_some() && self.key == Kind::Device {
             bail!(
@@ -198,18 +206,22 @@ impl Scenario {
 
 impl Question {
     /// Asked for before anything runs, so that a slip in the SQL does not cost a whole simulation.
-    fn plan(&self) -> Result<fleetkey_query::Plan> {
-        let plan = self.options.plan(&self.sql, fleetkey::Clock::default().now())?;
+    fn prepare(&self) -> Result<Prepared> {
+        let prepared = self.with(self.options).prepare(fleetkey::Clock::default().now())?;
         let is_held = |asked: &&str| {
             asked.contains('.') || self.data.tables().any(|name| name.eq_ignore_ascii_case(asked))
         };
-        if let Some(asked) = plan.tables().find(|asked| !is_held(asked)) {
+        if let Some(asked) = prepared.plan.tables().find(|asked| !is_held(asked)) {
             let held = self.data.tables().collect::<Vec<_>>().join(", ");
             bail!(
-                "the query reads {asked}, but the devices have only {held}; change the query or --table"
+                "the query reads {asked}, but the devices have only {held}; change the query or --table, or add a file as {asked}=FILE"
             );
         }
-        Ok(plan)
+        Ok(prepared)
+    }
+
+    fn with(&self, options: QueryOptions) -> querier::Question<'_> {
+        querier::Question { sql: &self.sql, options, noise: self.noise.as_ref() }
     }
 }
 

@@ -61,7 +61,7 @@ pub fn play(
             // The keys must outlast both the collection and the merge.
             options.deadline = LIFETIME / 3;
             loop {
-                let query = querier.submit(relay, &question.sql, options)?;
+                let query = querier.submit_question(relay, question.with(options))?;
                 let mut tally = visit_all(&mut crowd, &targets, Some(query))?;
                 if devices < scenario.min_group {
                     querier.close_query(relay, query)?;
@@ -70,7 +70,7 @@ pub fn play(
                     merge(&mut crowd, std::mem::take(&mut tally.mergers), querier, relay, query)?;
                 let Some(larger) = options.enlarged_for(&release).filter(|_| !options.pad_fully)
                 else {
-                    break (tally, Some(Report::of(&question.plan()?, release)));
+                    break (tally, Some(Report::of(&question.prepare()?.plan, release)));
                 };
                 watcher(Event::Note(&fleetkey::words::enlarged(larger.answer_size)))?;
                 // The devices are gone once they have answered, so new ones take their rows.
@@ -173,7 +173,7 @@ fn visit_all(crowd: &mut Crowd, targets: &[Target], query: Option<QueryId>) -> R
             }
             *tally.held.entry(held).or_default() += 1;
             tally.first.get_or_insert_with(|| home.clone());
-            if tally.mergers.len() < MERGERS {
+            if tally.mergers.len() < MERGERS || visit.tickets > 0 {
                 tally.mergers.push((number, home.clone()));
             }
             Ok(After::Leaves)

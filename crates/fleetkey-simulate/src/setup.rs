@@ -8,7 +8,7 @@ use fleetkey::authority::Terms;
 use fleetkey::relay::Http;
 use fleetkey::storage::InMemory;
 use fleetkey::{
-    Algorithm, Authority, Grants, Identity, Keys, Kind, Querier, Relay, Request, Suite,
+    Algorithm, Authority, Epsilon, Grants, Identity, Keys, Kind, Querier, Relay, Request, Suite,
 };
 use fleetkey_relay::{Config, Server};
 use rayon::prelude::*;
@@ -65,6 +65,7 @@ impl Fleet {
         let tables = scenario.question.iter().flat_map(|question| question.data.tables());
         grants.allow = tables.map(str::parse).collect::<Result<_, _>>()?;
         grants.min_group = scenario.min_group;
+        grants.budget = scenario.is_noisy().then_some(Epsilon::MAX);
         let mut terms = Terms::querier(run.parse()?, grants);
         terms.valid_for = LIFETIME;
         terms.by_exchange =

@@ -10,6 +10,7 @@ extern crate alloc;
 
 mod cbor;
 mod error;
+mod noise;
 mod number;
 mod partial;
 mod plan;
@@ -39,6 +40,7 @@ pub const CATALOGUE_COLUMNS: [&str; 3] = ["table_name", "column_name", "type"];
 pub mod internal {
     pub use crate::cbor::{Reader, WRONG_LENGTH, decode, encode, require};
     pub use crate::cbor::{encode_failure, outcome, write_faults, write_value};
+    pub use crate::noise::{Cell, Counters, Cut, Frame, Grid, Kind, Scale, Sink, Vector};
     pub use crate::number::{Comoments, Number, Sum};
     pub use crate::partial::{Faults, Group, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
     pub use crate::plan::{Comparison, Draft, Operator, Rounding, Step, TimeFormat};

@@ -42,6 +42,17 @@ pub(crate) trait Spelled: Ord {
 }
 
 impl Value {
+    /// As a noisy answer takes it: NaN for null, and zero for what is only counted.
+    #[doc(hidden)]
+    pub fn to_real(&self) -> f64 {
+        match self {
+            Self::Null => f64::NAN,
+            Self::Integer(integer) => *integer as f64,
+            Self::Real(real) => *real,
+            Self::Text(_) | Self::Blob(_) => 0.0,
+        }
+    }
+
     /// About how much memory it takes.
     pub(crate) fn weight(&self) -> usize {
         size_of::<Self>() + self.held()

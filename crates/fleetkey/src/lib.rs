@@ -32,13 +32,14 @@ pub use authority::Authority;
 pub use clock::Clock;
 pub use device::Device;
 pub use error::{Error, Result, TokenFault};
-pub use home::{Home, KeyInfo};
+pub use home::{CertifiedResult, Home, KeyInfo};
 pub use identity::{Certificates, Enrolment, Identity, Keys, Request, Token, fleet_from_pem};
 pub use querier::Querier;
 pub use relay::Relay;
 pub use sealed::{Key, SealedFile, UnlockedFile};
 
 pub use fleetkey_core::Error as ProtocolError;
+pub use fleetkey_core::budget::{Epsilon, Month};
 pub use fleetkey_core::exchange::{Leader, Mode};
 pub use fleetkey_core::keys::Kind;
 pub use fleetkey_core::limits;
@@ -47,4 +48,4 @@ pub use fleetkey_core::{
     Algorithm, ExchangeId, Fingerprint, KeyHolder, PublicKey, QueryId, Secret, Suite, Time,
 };
 pub use fleetkey_import as import;
-pub use fleetkey_query::{LeftOut, Outcome, Release, Table, Value};
+pub use fleetkey_query::{LeftOut, Noised, Outcome, Release, Table, Value};

@@ -74,6 +74,10 @@ impl Board {
             sign: has_element.then_some(sign),
             mac: has_element.then_some(mac),
             report: Some(report),
+            timer: None,
+            stored_in: None,
+            cap: 0,
+            noisy_only: false,
             context: ptr::from_mut(self).cast(),
         }
     }

@@ -324,3 +324,57 @@ fn write_fixture(folder: &Path) {
     });
     fleet.ask("SELECT kwh % 2, SUM(kwh) FROM readings GROUP BY 1 LIMIT 1", &mut board).unwrap();
 }
+
+#[test]
+fn a_noisy_query_reads_dated_rows_within_the_owners_cap() {
+    unsafe extern "C" fn timer(_: *mut c_void) -> u32 {
+        static NOW: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+        NOW.fetch_add(1, std::sync::atomic::Ordering::Relaxed)
+    }
+    unsafe extern "C" fn stored_in(_: *mut c_void, _: usize, index: u64) -> u32 {
+        [202_001, 202_002][index as usize]
+    }
+    let mut fleet = Fleet::new();
+    let mut board = fleet.board();
+    fleet.agree(&mut board);
+    let sync = |board: &mut Board| {
+        let owned = Device {
+            timer: Some(timer),
+            stored_in: Some(stored_in),
+            cap: 1500,
+            noisy_only: true,
+            ..board.device()
+        };
+        assert_eq!(unsafe { fleetkey_sync(&owned, ptr::null_mut()) }, FleetkeyOk);
+    };
+    let (mut options, mut noise) =
+        (QueryOptions::default(), fleetkey::querier::Noise::new("0.5".parse().unwrap()));
+    (options.size, noise.since) = (Some(1), "2020-02".parse().ok());
+    let sql = "SELECT COUNT(*) FROM readings";
+    let short = [(); 2].map(|()| {
+        let id = fleet.grid.submit_noisy(&fleet.relay, sql, options, &noise).unwrap();
+        sync(&mut board);
+        let QueryState::Done(release) = fleet.grid.result(&fleet.relay, id).unwrap() else {
+            panic!()
+        };
+        (release.left_out.total(), release.noise.unwrap().short_of_budget)
+    });
+    assert_eq!(short, [(0, 0), (0, 1)]);
+
+    let mut spent = |querier: &CStr, month| {
+        let mut thousandths = 7;
+        (
+            unsafe { fleetkey_spent(&board.device(), querier.as_ptr(), month, &mut thousandths) },
+            thousandths,
+        )
+    };
+    assert_eq!(
+        [spent(c"grid", 202_002), spent(c"other", 202_002), spent(c"grid", 202_013)],
+        [(FleetkeyOk, 1000), (FleetkeyOk, 0), (FleetkeyInvalid, 7)]
+    );
+
+    let id = fleet.submit(sql, 1);
+    sync(&mut board);
+    let QueryState::Done(release) = fleet.grid.result(&fleet.relay, id).unwrap() else { panic!() };
+    assert!(matches!(release.outcome, Outcome::Table { devices: 0, .. }));
+}

@@ -1,20 +1,25 @@
 """The two ways to ask: of a fleet, and of a simulation."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from . import _native
-from ._frames import columns_of
+from ._frames import cells_of, columns_of
 from ._result import Result
 from ._waiting import Progress, wait
 
 Span = str | float | timedelta
 """A span of time: text such as "90s" or "2h", a number of seconds, or a `timedelta`."""
+
+Groups = str | Iterable[object]
+"""The values of the one GROUP BY term, such as `["flat", "night"]` or `range(24)`, or a list of
+such for several terms. A term's values may also be one string, as `--groups` takes them."""
 
 
 class Querier:
@@ -37,8 +42,9 @@ class Querier:
             raise _native.Error("no home was given; pass one, or set FLEETKEY_HOME")
         relay = relay or os.environ.get("FLEETKEY_RELAY") or "http://127.0.0.1:7420"
         relay_ca = relay_ca or os.environ.get("FLEETKEY_RELAY_CA")
+        self._home = Path(home).expanduser().absolute()
         self._fleet: dict[str, object] = {
-            "home": Path(home).expanduser().absolute(),
+            "home": self._home,
             "relay": relay.split(",") if isinstance(relay, str) else list(relay),
             "relay_ca": Path(relay_ca).expanduser().read_bytes() if relay_ca else None,
             "retry_for": _span(retry_for),
@@ -52,6 +58,12 @@ class Querier:
         size: int | None = None,
         deadline: Span = "24h",
         answer_size: int | None = None,
+        epsilon: float | None = None,
+        groups: Groups | None = None,
+        max_rows: int = 1,
+        max_groups: int = 1,
+        since: str | None = None,
+        answer_time: Span = "1s",
         progress: Progress = True,
     ) -> Result:
         """Gets the keys, submits `sql` and waits, as `fleetkey query run` does.
@@ -59,18 +71,30 @@ class Querier:
         Collection ends after `size` answers, or at the `deadline`. If the wait is interrupted the
         query goes on, and the same call finds it again.
 
+        With `epsilon` the result is noisy, and has `margins`. It needs `groups` for a GROUP BY.
+
         Raises `NoResult` if there is no table, and warns with `IncompleteWarning` of one that
         lacks anything.
         """
-        question = {"sql": sql, "per_device": per_device, "answer_size": answer_size}
+        noise = _noise(epsilon, groups, max_rows, max_groups, since, answer_time)
+        question = {"sql": sql, "per_device": per_device, "answer_size": answer_size, **noise}
         return wait(_native.ask, question, self._collecting(size, deadline), progress)
 
     def schema(
         self, *, size: int | None = None, deadline: Span = "24h", progress: Progress = True
     ) -> Result:
         """Asks which of the granted tables and columns exist, and on how many devices."""
-        question = {"sql": _native.SCHEMA_SQL, "per_device": False, "answer_size": None}
+        question = {
+            "sql": _native.SCHEMA_SQL,
+            "per_device": False,
+            "answer_size": None,
+            "noise": None,
+        }
         return wait(_native.ask, question, self._collecting(size, deadline), progress)
+
+    def budget_left(self, month: str | None = None) -> float:
+        """What noisy queries may still spend of `month`, such as "2026-11", or of this one."""
+        return _native.budget_left(self._home, month)
 
     def _collecting(self, size: int | None, deadline: Span) -> dict[str, object]:
         return {**self._fleet, "size": size, "deadline": _span(deadline)}
@@ -85,6 +109,12 @@ def simulate(
     per_device: bool = False,
     table: str = "readings",
     answer_size: int | None = None,
+    epsilon: float | None = None,
+    groups: Groups | None = None,
+    max_rows: int = 1,
+    max_groups: int = 1,
+    since: str | None = None,
+    answer_time: Span = "1s",
     classes: int | None = None,
     online: float = 0.1,
     seed: int = 0,
@@ -102,7 +132,8 @@ def simulate(
     It raises and warns as `Querier.query` does.
     """
     frames = frame if isinstance(frame, Mapping) else {table: frame}
-    question = {"sql": sql, "per_device": per_device, "answer_size": answer_size}
+    noise = _noise(epsilon, groups, max_rows, max_groups, since, answer_time)
+    question = {"sql": sql, "per_device": per_device, "answer_size": answer_size, **noise}
     fleet = {
         "tables": [(name, columns_of(one)) for name, one in frames.items()],
         "device_column": device_column,
@@ -116,6 +147,39 @@ def simulate(
         "preshared": preshared,
     }
     return wait(_native.simulate, question, fleet, progress)
+
+
+def _noise(
+    epsilon: float | None,
+    groups: Groups | None,
+    max_rows: int,
+    max_groups: int,
+    since: str | None,
+    answer_time: Span,
+) -> dict[str, object]:
+    if epsilon is None:
+        if groups is not None or since is not None or (max_rows, max_groups) != (1, 1):
+            raise _native.Error("groups, since, max_rows and max_groups go with epsilon")
+        return {"noise": None}
+    terms = [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+    if not isinstance(groups, str) and terms and not any(map(is_list_like, terms)):
+        terms = [terms]
+    noise = {
+        # So that 0.1 + 0.2 is 0.3.
+        "epsilon": f"{epsilon:.12f}",
+        "groups": [term if isinstance(term, str) else _listed(term) for term in terms],
+        "max_rows": max_rows,
+        "max_groups": max_groups,
+        "since": since,
+        "answer_time": _span(answer_time),
+    }
+    return {"noise": noise}
+
+
+def _listed(term: object) -> object:
+    if not isinstance(term, Iterable):
+        raise _native.Error("groups has a list for one GROUP BY term, so give one for each")
+    return cells_of("groups", pd.Series(list(term)))
 
 
 def _span(span: Span) -> str:

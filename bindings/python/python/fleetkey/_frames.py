@@ -17,10 +17,10 @@ def columns_of(frame: pd.DataFrame) -> list[tuple[str, list[Cell]]]:
         raise TypeError(f"give a pandas DataFrame, not a {type(frame).__name__}")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(level=named) if named else frame
-    return [(str(name), _cells(str(name), series)) for name, series in frame.items()]
+    return [(str(name), cells_of(str(name), series)) for name, series in frame.items()]
 
 
-def _cells(name: str, series: "pd.Series") -> list[Cell]:
+def cells_of(name: str, series: "pd.Series") -> list[Cell]:
     if isinstance(series.dtype, pd.CategoricalDtype):
         # Left to itself, pandas would make reals of integers that have a gap among them.
         kind = series.cat.categories.dtype

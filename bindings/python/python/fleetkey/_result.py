@@ -29,8 +29,8 @@ class Coverage:
 
     answers: int
     """Devices that answered, with rows or without."""
-    devices: int
-    """Those that had matching rows. It is 0 where there is no table."""
+    devices: int | None
+    """Those that had matching rows. It is 0 where there is no table, and None for a noisy one."""
     withheld: int
     """Groups that had too few devices."""
     withheld_rows: int | None
@@ -41,6 +41,8 @@ class Coverage:
     """Classes that could not take part."""
     gaps: dict[str, str]
     """Every class that has no part in it, with the reason."""
+    short_of_budget: int = 0
+    """Devices that read no rows of some months, whose budget or cap is spent there."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,11 +55,24 @@ class Result:
     coverage: Coverage
     summary: str
     warnings: list[str]
+    epsilon: float | None = None
+    """That of a noisy result."""
+    margins: list[list[float | None]] | None = None
+    """In a noisy result, the 95% margin of each value in `rows` that has noise."""
 
-    def to_pandas(self) -> pd.DataFrame:
-        """The table. Its `attrs` hold the status, the coverage and the warnings."""
-        frame = pd.DataFrame({place: self._column(place) for place in range(len(self.columns))})
-        frame.columns = pd.Index(self.columns)
+    def to_pandas(self, *, margins: bool = True) -> pd.DataFrame:
+        """The table. Its `attrs` hold the status, the coverage and the warnings.
+
+        Unless `margins` is false, a noisy column `x` is followed by `x margin`.
+        """
+        columns = []
+        for place, name in enumerate(self.columns):
+            columns.append((name, self._column(place)))
+            spread = [row[place] for row in self.margins or []]
+            if margins and any(margin is not None for margin in spread):
+                columns.append((f"{name} margin", pd.Series(spread, dtype=float)))
+        frame = pd.DataFrame({place: values for place, (_, values) in enumerate(columns)})
+        frame.columns = pd.Index([name for name, _ in columns])
         frame.attrs.update(
             status=self.status, coverage=asdict(self.coverage), warnings=list(self.warnings)
         )

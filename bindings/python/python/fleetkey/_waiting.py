@@ -19,8 +19,8 @@ _Work = Callable[
 # In a log, where a line cannot be rewritten, progress is shown this often.
 _LOG_SECONDS = 10.0
 _FLAGS = re.compile(
-    r"--(answer-size|classes|confirm|deadline|device-column|min-group|mode|online|per-device"
-    r"|retry-for|size|suite|table)\b( (?=\d))?"
+    r"--(answer-size|answer-time|classes|confirm|deadline|device-column|epsilon|groups|max-groups"
+    r"|max-rows|min-group|mode|online|per-device|retry-for|since|size|suite|table)\b( (?=\d))?"
 )
 
 
@@ -28,7 +28,8 @@ def wait(
     work: _Work, question: Mapping[str, object], fleet: Mapping[str, object], progress: Progress
 ) -> Result:
     """Runs `work` for the caller's caller, at whose line any warning is shown."""
-    for name, value in [*fleet.items(), *question.items()]:
+    terms = asked.items() if isinstance(asked := question["noise"], Mapping) else ()
+    for name, value in [*fleet.items(), *question.items(), *terms]:
         if isinstance(value, int) and not 0 <= value < (2**63 if name == "seed" else 2**32):
             raise _native.Error(f"{name}={value} is out of range")
     watch = _Watch(progress)
@@ -40,6 +41,7 @@ def wait(
         watch.clear()
 
     report = json.loads(text)
+    noise = report.get("noise", {})
     coverage = Coverage(
         answers=report["answers"],
         devices=report.get("devices", 0),
@@ -48,10 +50,13 @@ def wait(
         left_out=report["left_out"],
         missing_classes=report["missing_classes"],
         gaps={gap["class"]: gap["reason"] for gap in report["gaps"]},
+        short_of_budget=noise.get("short_of_budget", 0),
     )
     own = [_in_python(warning) for warning in report["warnings"]]
     every = list(dict.fromkeys([*own, *watch.warnings]))
-    result = Result(report["status"], columns, rows, coverage, _in_python(summary), every)
+    margins = [[None if m is None else float(m) for m in row] for row in report.get("margins", [])]
+    noisy = (noise["epsilon"], margins) if noise else (None, None)
+    result = Result(report["status"], columns, rows, coverage, _in_python(summary), every, *noisy)
     if result.status not in ("done", "incomplete"):
         raise NoResult(result)
     if result.status == "incomplete" or coverage.withheld:

@@ -7,10 +7,11 @@ use anyhow::{Result, ensure};
 use fleetkey::authority::{Issued, Recovered, Terms};
 use fleetkey::storage::{Folder, write_new_secret};
 use fleetkey::{
-    Authority, Certificates, Clock, Grant, Grants, Identity, Keys, Name, Querier, Request, Suite,
+    Authority, Certificates, Clock, Epsilon, Grants, Identity, Keys, Name, Querier, Request, Suite,
 };
 use serde_json::json;
 
+use super::grants::{self, PUBLISH, allowed};
 use super::key_source::KeySource;
 use crate::context::{Context, load, span};
 use crate::output::{count, names, note, say_json, time_json, working};
@@ -47,17 +48,12 @@ pub enum Command {
         validity: Validity,
     },
     /// Change a querier's grants; what is not given stays as it is
-    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
-    Grant {
-        /// The querier
-        name: Name,
-        /// All that it may read from now on; repeat for more
-        #[arg(long, value_name = "TABLE[.COLUMN]", group = "change")]
-        allow: Vec<Grant>,
-        /// Withhold any group of fewer devices than this
-        #[arg(long, value_name = "N", group = "change", value_parser = clap::value_parser!(u32).range(1..))]
-        min_group: Option<u32>,
-    },
+    Grant(grants::Change),
+    /// Let a querier ask one statement for an exact result, or list those that it may
+    #[command(
+        after_help = "Example:\n  fleetkey authority approve billing 'SELECT tariff, SUM(kwh) FROM readings GROUP BY 1'"
+    )]
+    Approve(grants::Approve),
     /// Revoke a class or a querier, for good
     Revoke {
         /// Whom to revoke
@@ -110,21 +106,11 @@ pub struct AddQuerier {
     #[arg(long)]
     by_exchange: bool,
     #[command(flatten)]
-    grants: GrantArgs,
+    grants: grants::Flags,
     #[command(flatten)]
     validity: Validity,
     #[command(flatten)]
     source: KeySource,
-}
-
-#[derive(clap::Args)]
-pub struct GrantArgs {
-    /// What it may read on devices; repeat for more. With none, it can seal but not query
-    #[arg(long, value_name = "TABLE[.COLUMN]")]
-    allow: Vec<Grant>,
-    /// Withhold any group of fewer devices than this
-    #[arg(long, value_name = "N", default_value_t = Grants::default().min_group, value_parser = clap::value_parser!(u32).range(1..))]
-    min_group: u32,
 }
 
 #[derive(clap::Args)]
@@ -139,8 +125,6 @@ pub enum SuiteArg {
     X25519,
     Xwing,
 }
-
-const PUBLISH: &str = "Run `fleetkey authority publish`";
 
 pub fn run(command: Command, context: &Context) -> Result<()> {
     match command {
@@ -173,18 +157,8 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             let until = authority.renew(&names, validity.valid_for)?;
             note!("Renewed {} until {until}. {PUBLISH}.", count(names.len(), "credential"));
         }
-        Command::Grant { name, allow, min_group } => {
-            let mut authority = context.authority()?;
-            let issued = authority.issued().into_iter().rfind(|issued| issued.name == name);
-            let mut grants = issued.and_then(|issued| issued.grants).unwrap_or_default();
-            if !allow.is_empty() {
-                grants.allow = allow;
-            }
-            grants.min_group = min_group.unwrap_or(grants.min_group);
-            authority.grant(&name, &grants)?;
-            let (allowed, least) = (allowed(&grants).join(", "), count(grants.min_group, "device"));
-            note!("{name} may read [{allowed}], in groups of at least {least}. {PUBLISH}.");
-        }
+        Command::Grant(args) => grants::change(args, &mut context.authority()?)?,
+        Command::Approve(args) => grants::approve(&args, &mut context.authority()?, context.json)?,
         Command::Revoke { name } => {
             let mut authority = context.authority()?;
             let number = authority.revoke(&name)?;
@@ -268,13 +242,26 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
             "expires": time_json(issued.expires), "revoked": issued.revoked,
             "expired": issued.expired, "expires_soon": issued.expires_soon,
             "allow": issued.grants.as_ref().map(allowed),
+            "budget": issued.grants.as_ref().and_then(|grants| grants.budget).map(Epsilon::to_f64),
+            "approved": issued.grants.as_ref().and_then(|grants| grants.approved.as_ref()).map(Vec::len),
             "min_group": issued.grants.map(|grants| grants.min_group),
         })
     };
     let list = authority.issued().into_iter().map(describe).collect();
     table::print_list(
         list,
-        &["name", "role", "expires", "expires_soon", "expired", "revoked", "min_group", "allow"],
+        &[
+            "name",
+            "role",
+            "expires",
+            "expires_soon",
+            "expired",
+            "revoked",
+            "min_group",
+            "budget",
+            "approved",
+            "allow",
+        ],
         json,
     )?;
     warn_of_expiry(&authority.issued());
@@ -284,10 +271,6 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
         );
     }
     Ok(())
-}
-
-fn allowed(grants: &Grants) -> Vec<String> {
-    grants.allow.iter().map(ToString::to_string).collect()
 }
 
 fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {
@@ -331,10 +314,8 @@ fn add_querier(args: AddQuerier, authority: &mut Authority, home: &Path) -> Resu
         "--out is the authority's own home; give the querier a new folder"
     );
     refuse_existing(&out.join("identity.pem"))?;
-    if grants.allow.is_empty() {
-        note!("note: with no --allow, {name} can agree keys and seal, but cannot query");
-    }
-    let mut terms = Terms::querier(name.clone(), grants.into());
+    let grants = grants.apply(Grants::default());
+    let mut terms = Terms::querier(name.clone(), grants.clone());
     (terms.valid_for, terms.by_exchange) = (validity.valid_for, by_exchange);
     let keys = source.keys()?;
     let request = Request::new(authority.fleet(), &keys, name.clone())?;
@@ -342,6 +323,7 @@ fn add_querier(args: AddQuerier, authority: &mut Authority, home: &Path) -> Resu
         Querier::init(Folder::create(&out)?, &Identity::new(keys, reply)?)
     })?;
     note!("Enrolled {name}, whose home is {}.", out.display());
+    grants::advise(&name, &grants);
     Ok(())
 }
 
@@ -352,14 +334,6 @@ pub fn refuse_existing(path: &Path) -> Result<()> {
         fleetkey::Error::Exists { place: path.display().to_string() }
     );
     Ok(())
-}
-
-impl From<GrantArgs> for Grants {
-    fn from(args: GrantArgs) -> Self {
-        let mut grants = Self::default();
-        (grants.allow, grants.min_group) = (args.allow, args.min_group);
-        grants
-    }
 }
 
 impl From<SuiteArg> for Suite {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::authority::refuse_existing;
 use super::key_source::{ClassFile, remind_of_module};
-use super::{key, rows};
+use super::{budget, certificate, key, rows};
 use crate::context::{Context, load, span};
 use crate::output::{count, kind_word, note, say, say_json, time_json};
 use crate::service::{self, LONGEST_PAUSE, Said};
@@ -42,6 +42,13 @@ pub enum Command {
     Status,
     /// Make a copied home a device of its own, so that it is counted beside its original
     NewIdentity,
+    /// Show what each querier's noisy queries have spent; set the cap, or refuse all other queries
+    Budget(budget::Settings),
+    /// Sign the result of one SELECT, to hand over in place of the rows
+    #[command(
+        after_help = "Example:\n  fleetkey device certify 'SELECT SUM(kwh) FROM readings' --context 'invoice 42' -o bill.cose"
+    )]
+    Certify(certificate::Certify),
     #[command(flatten)]
     Rows(rows::Command),
 }
@@ -73,6 +80,8 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             context.device()?.new_identity()?;
             note!("This home is now a device of its own. Next, run `fleetkey device sync`.");
         }
+        Command::Budget(settings) => budget::of_device(&settings, context)?,
+        Command::Certify(args) => certificate::certify(&args, context)?,
         Command::Rows(command) => rows::run(command, context)?,
     }
     Ok(())
@@ -84,10 +93,16 @@ fn status(device: &Device, json: bool) -> std::io::Result<()> {
         return say_json(&json!({
             "class": device.name().as_str(), "revoked": device.is_revoked(),
             "expires": time_json(device.expires()), "opted_out": opted_out,
+            "cap": device.cap().to_f64(), "noisy_only": device.is_noisy_only(),
         }));
     }
     say!("class      {}{}", device.name(), if device.is_revoked() { " (revoked)" } else { "" })?;
     say!("expires    {}", device.expires())?;
+    say!(
+        "answers    {} queries, with a cap of ε {} a month",
+        if device.is_noisy_only() { "only noisy" } else { "exact and noisy" },
+        device.cap()
+    )?;
     say!(
         "opted out  {}",
         if opted_out.is_empty() { "of nobody".into() } else { opted_out.join(", ") }
@@ -173,7 +188,13 @@ fn summary(visit: &Visit) -> Option<String> {
 }
 
 fn remarks(visit: &Visit) -> Vec<String> {
-    let notes = visit.notes.iter().map(|note| format!("note: {note}"));
+    let holds = (visit.tickets > 0).then(|| {
+        format!(
+            "note: this device alone can release {}, so it should sync again once collection ends",
+            count(visit.tickets, "noisy result")
+        )
+    });
+    let notes = holds.into_iter().chain(visit.notes.iter().map(|note| format!("note: {note}")));
     notes.chain(visit.problems.iter().map(|problem| format!("problem: {problem}"))).collect()
 }
 
@@ -184,6 +205,7 @@ fn to_json(visit: &Visit) -> Value {
         "shares": visit.shares, "led": visit.led, "confirmations": visit.confirmations,
         "keys": visit.keys.iter().map(key::to_json).collect::<Vec<_>>(),
         "answers": visit.answers, "merges": visit.merges, "releases": visit.releases,
+        "tickets": visit.tickets,
         "notes": texts(&visit.notes), "problems": texts(&visit.problems),
     })
 }

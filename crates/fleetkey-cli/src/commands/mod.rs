@@ -1,6 +1,7 @@
 //! One module for each command: its arguments, its help and its output.
 
 pub mod authority;
+pub mod certificate;
 pub mod class;
 pub mod device;
 pub mod exchange;
@@ -13,4 +14,6 @@ pub mod seal;
 pub mod simulate;
 pub mod status;
 
+mod budget;
+mod grants;
 mod key_source;

@@ -24,11 +24,14 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = span)]
         every: Option<Duration>,
     },
+    /// Show what noisy queries have spent of each month, and what is left
+    Budget,
 }
 
 pub fn run(command: Command, context: &Context) -> Result<()> {
     let relay = context.relay()?;
     match command {
+        Command::Budget => super::budget::of_querier(context),
         Command::Sync => {
             let (synced, remarks) = sync(context, &relay)?;
             if context.json {

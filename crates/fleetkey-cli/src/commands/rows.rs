@@ -104,7 +104,7 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::Queries => {
             let list = context.device()?.answered().iter().map(answered_json).collect();
-            table::print_list(list, &["at", "querier", "reply", "sql"], context.json)?;
+            table::print_list(list, &["at", "querier", "reply", "epsilon", "sql"], context.json)?;
         }
     }
     Ok(())
@@ -175,5 +175,6 @@ fn answered_json(answered: &Answered) -> serde_json::Value {
     json!({
         "id": answered.id.to_string(), "at": time_json(answered.at), "querier": answered.querier.as_str(),
         "reply": reply, "sent": answered.sent, "sql": answered.sql,
+        "epsilon": answered.epsilon.map(fleetkey::Epsilon::to_f64),
     })
 }

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use fleetkey::{Grants, import, limits};
 use fleetkey_simulate::{Data, Event, MAX_DEVICES, Outside, Scenario};
 
@@ -116,9 +116,17 @@ pub fn run(args: &Args, context: &Context) -> Result<ExitCode> {
 
 impl Question {
     fn load(&self) -> Result<Option<fleetkey_simulate::Question>> {
-        let Some(sql) = self.query.clone() else { return Ok(None) };
+        let Some(sql) = self.query.clone() else {
+            ensure!(self.form.noise.read()?.is_none(), "--epsilon goes with --data and --query");
+            return Ok(None);
+        };
         let tables = sheets::read_all(&self.data, &self.table, &self.import)?;
         let data = Data::deal(tables, self.device_column.as_deref())?;
-        Ok(Some(fleetkey_simulate::Question { sql, options: self.form.options(), data }))
+        Ok(Some(fleetkey_simulate::Question {
+            sql,
+            options: self.form.options(),
+            noise: self.form.noise.read()?,
+            data,
+        }))
     }
 }

@@ -11,6 +11,7 @@ mod files;
 mod homes;
 mod meter;
 mod operations;
+mod privacy;
 mod queries;
 mod readme;
 mod released;

@@ -13,7 +13,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use crate::world::{Ran, Running, World};
+use crate::world::{Ran, Running, World, eventually};
 
 const EMULATE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../firmware/meter/emulate");
 const PROFILE: &str = "SELECT strftime('%H', time), AVG(wh) FROM readings GROUP BY 1";
@@ -221,6 +221,65 @@ fn chips_alone_agree_both_keys_and_give_sqlites_result() {
 }
 
 #[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn chips_alone_give_a_noisy_result_of_the_largest_size() {
+    let mut fleet = Fleet::new();
+    let chips = ["chip0", "chip1", "chip2", "chip3", "chip4", "chip5", "chip6", "chip7", "chip8"];
+    chips.iter().zip(["a", "b"].iter().cycle()).for_each(|(chip, class)| fleet.add(chip, class));
+    fleet.agree(&chips[..2]);
+    let sql =
+        "SELECT strftime('%H', time), COUNT(wh), AVG(clamp(wh, 0, 2000)) FROM readings GROUP BY 1";
+    let id = fleet.submit(
+        sql,
+        "--size 9 --epsilon 5 --groups 0..119 --max-groups 24 --max-rows 62 --answer-time 3s",
+    );
+    let log: String = chips.iter().chain(&chips[..1]).map(|chip| fleet.visit(chip)).collect();
+    let result = fleet.result(&id);
+    assert_eq!(
+        json!([result["status"], result["answers"], count(&log, "releases")]),
+        json!(["done", 9, 1]),
+        "{result}"
+    );
+    let counts: Vec<_> =
+        result["rows"].as_array().unwrap().iter().map(|row| row[1].as_i64().unwrap()).collect();
+    assert!(counts.len() == 120 && counts[24..].iter().any(|count| *count < 0));
+    fleet.assert_fits("a noisy query", 48 << 10);
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn power_cuts_at_a_tickets_holder_cost_no_result_and_no_second_payment() {
+    let mut fleet = Fleet::new();
+    [("chip0", "a"), ("host", "b")].iter().for_each(|(home, class)| fleet.add(home, class));
+    fleet.agree(&["host", "chip0"]);
+    fleet.w.kill_relay();
+    fleet.w.start_relay_with("--batch-lease 1");
+    fleet.w.write("chip0/readings", "2026-01-01 00:00:00,1\n");
+    fleet.w.ok("authority grant grid --budget 1000 --home ca");
+    fleet.w.ok("authority publish --home ca");
+    fleet.visit("chip0");
+    let before = fleet.w.read("chip0/flash");
+    let cuts = (1..).step_by(3).take_while(|&cut_at| {
+        fleet.w.write("chip0/flash", &before);
+        let query = fleet
+            .submit("SELECT COUNT(*) FROM readings", "--size 1 --epsilon 5 --answer-time 100ms");
+        let cut = fleet.boot("chip0", "", cut_at);
+        eventually(|| {
+            !fleet.visit("chip0").is_empty() && fleet.result(&query)["status"] != "waiting"
+        });
+        // Had it paid twice, it would be short under its cap.
+        let result = fleet.result(&query);
+        assert_eq!(
+            json!([result["status"], result["answers"]]),
+            json!(["done", 1]),
+            "cut at {cut_at}: {result}"
+        );
+        cut.code == POWER_CUT
+    });
+    assert!(cuts.count() > 10);
+}
+
+#[test]
 #[ignore = "needs QEMU, the firmware and the release: set FLEETKEY_METER and FLEETKEY_RELEASED"]
 fn chips_new_hosts_and_released_hosts_give_sqlites_result_whichever_releases() {
     let mut fleet = Fleet::with_released(&["old0", "old1"]);
@@ -374,8 +433,12 @@ fn a_chip_at_its_limits_stays_within_its_part() {
         let (result, log) = fleet.ask(&sql, &chips);
         assert_eq!(result["rows"].as_array().map(Vec::len), Some(rows), "{result} {log}");
     }
+    let sql = "SELECT wh % 120, AVG(clamp(wh, 0, 2000)) FROM readings GROUP BY 1";
+    let id = fleet.submit(sql, "--size 3 --epsilon 1 --groups 0..119");
+    ["chip3", "chip0", "chip1", "chip3"].iter().for_each(|chip| drop(fleet.visit(chip)));
+    assert_eq!(fleet.result(&id)["rows"].as_array().map(Vec::len), Some(120));
     fleet.assert_fits("at its limits", 64 << 10);
-    assert!(fleet.peak[3] <= 45_056, "the heap is past FLEETKEY_MEMORY_MIN");
+    assert!(fleet.peak[3] <= 46_080, "the heap is past FLEETKEY_MEMORY_MIN");
 
     fleet.w.run("authority revoke c128 --home ca").err.find("smallest chips stop").unwrap();
     (129..142).for_each(|class| drop(fleet.w.ok(&format!("authority revoke c{class} --home ca"))));

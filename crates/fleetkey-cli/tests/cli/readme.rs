@@ -8,7 +8,7 @@ const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// The fenced blocks of `language` under `heading`.
 fn blocks(heading: &str, language: &str) -> Vec<String> {
-    let readme = page("README.md") + &page("docs/questions.md");
+    let readme = page("README.md") + &page("docs/questions.md") + &page("docs/noise.md");
     let section = readme.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let fenced = section.split("```").skip(1).step_by(2);
     fenced
@@ -37,6 +37,27 @@ fn the_main_command_prints_the_table_shown() {
     for line in [ran.err.lines().next(), ran.err.lines().last()] {
         assert!(shown.contains(line.unwrap()), "{ran:?}");
     }
+}
+
+#[test]
+fn the_noisy_examples_print_what_is_shown_but_for_the_noise() {
+    let (world, heading) = (world(), "Without reading");
+    let words = |text: &str| {
+        Vec::from_iter(
+            text.split_whitespace()
+                .filter(|word| word.starts_with(char::is_alphabetic))
+                .map(String::from),
+        )
+    };
+    let printed = world.shell(&blocks(heading, "sh")[0]).out.replace("NULL", "");
+    assert_eq!(words(&printed), words(&blocks(heading, "text")[0]));
+
+    let (checked, shown) =
+        (world.shell(&blocks("Asking\n", "sh")[0]).out, &blocks("Asking\n", "text")[0]);
+    // The cost names this month.
+    let lines: Vec<_> =
+        shown.lines().skip(1).map(|line| line.split(" up to ").next().unwrap()).collect();
+    assert!(lines.len() > 3 && lines.iter().all(|line| checked.contains(line)), "{checked}");
 }
 
 #[test]

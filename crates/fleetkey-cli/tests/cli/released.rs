@@ -132,6 +132,58 @@ fn as_a_device_it_is_spared_what_it_cannot_answer_and_is_named() {
 
 #[test]
 #[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
+fn as_a_device_it_gives_nothing_to_a_restricted_querier_and_serves_the_others() {
+    let mut world = fleet(&["b1"]);
+    let release = std::env::var("FLEETKEY_RELEASED").unwrap();
+    let count = "'SELECT COUNT(*) FROM readings'";
+    for (name, grant, flags) in [
+        ("stats", "--budget 9", "--epsilon 1 --answer-time 100ms"),
+        ("billing", "--approved-only", ""),
+    ] {
+        authority(
+            &world,
+            &format!("add-querier {name} --out {name} --allow readings --min-group 1 {grant}"),
+        );
+        if flags.is_empty() {
+            authority(&world, &format!("approve {name} {count}"));
+        }
+        world.cast(&release, &["b1"]);
+        eventually(|| {
+            world.sync(&BOTH);
+            world.json(&format!("querier sync --json --home {name}"))["ready"] == true
+        });
+        assert_eq!(world.shell(&format!("cp -r {name} {name}-copy")).code, 0);
+
+        // Asked as it should be, the query is hidden from it, and the result says so.
+        let id = world.ok(&format!("query submit {count} {flags} --home {name}"));
+        world.sync(&BOTH);
+        world.ok(&format!("query close {} --home {name}", id.trim()));
+        world.sync(&["b1", "a1"]);
+        let ran = world.run(&format!("query result {} --json --home {name}", id.trim()));
+        let result: serde_json::Value = serde_json::from_str(&ran.out).unwrap();
+        assert_eq!(
+            json!([ran.code, result["answers"], result["missing_classes"]]),
+            json!([5, 1, ["b"]])
+        );
+
+        // The one table that it takes the querier to have a grant for is none that it can have.
+        let copy = format!("{name}-copy");
+        world.cast(&release, &["b1", &copy]);
+        world.fails(&format!("query submit {count} --home {copy}"), "no grant to read readings");
+        world.fails("device view . 'SELECT * FROM readings' --home b1", "has no dot");
+        world.ok(&format!("query submit 'SELECT COUNT(*) FROM \".\"' --size 1 --home {copy}"));
+        world.sync(&["b1"]);
+    }
+    let replies = world.json("device queries --json --home b1");
+    assert_eq!(
+        json!(replies.as_array().unwrap().iter().map(|one| &one["reply"]).collect::<Vec<_>>()),
+        json!(["dummy", "dummy"])
+    );
+    assert_eq!(sum(&world, &BOTH), "kwh\n11\n");
+}
+
+#[test]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
 fn as_a_querier_it_reads_a_new_devices_release_with_withheld_groups() {
     let world = fleet(&["grid"]);
     authority(&world, "grant grid --allow readings --min-group 2");

@@ -16,7 +16,7 @@ use crate::exchange::{Header, ProvenSlot, Rekey};
 use crate::query::Posting;
 use crate::trust::{Bulletin, Credential};
 use crate::{
-    Certified, Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Time,
+    Certified, Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Ticket, Time,
 };
 
 /// The version of the protocol that this build speaks. A client that states none speaks 1.
@@ -164,6 +164,12 @@ pub struct QueryNotice {
     /// The query itself, if a party with the stated [`Holdings`] has work to do on it.
     #[n(3)]
     pub posting: Option<Certified<Posting>>,
+    /// The ticket of a noisy query, once a device has offered one.
+    #[n(4)]
+    pub ticket: Option<Ticket>,
+    /// Present once all that is left of a noisy query is for its ticket's holder to release it.
+    #[n(5)]
+    pub awaits_holder: Option<bool>,
 }
 
 /// What the authority uploads.
@@ -286,6 +292,9 @@ pub struct Batch {
     /// The sealed answers or partials.
     #[n(2)]
     pub parcels: Vec<ByteVec>,
+    /// The ticket that they name, if the query is noisy.
+    #[n(3)]
+    pub ticket: Option<Ticket>,
 }
 
 impl Enrolled {

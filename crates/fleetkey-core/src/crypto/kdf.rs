@@ -45,6 +45,7 @@ labels! {
     Outcome = "outcome",
     Closure = "closure",
     ExtendedQuery = "extended query",
+    Certificate = "certified result",
     // MACs under a party's own secret.
     ShareSecret = "share secret",
     StandingSecret = "standing secret",
@@ -61,6 +62,7 @@ labels! {
     PresharedId = "preshared id",
     TokenHash = "token hash",
     LeaderInput = "leader input",
+    Statement = "statement",
     // Derivations.
     SlotCoins = "slot coins",
     SlotMask = "slot mask",

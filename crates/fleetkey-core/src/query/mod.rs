@@ -6,6 +6,7 @@
 //! | Answers and partials | The device key | Devices | Devices |
 //! | The outcome | The querier key | A device | The querier |
 
+mod noisy;
 mod outcome;
 mod parcel;
 
@@ -14,6 +15,7 @@ use alloc::{boxed::Box, string::String, vec::Vec};
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
+pub use noisy::Noisy;
 pub use parcel::{Courier, Range};
 
 use crate::cbor::Cbor;
@@ -92,6 +94,7 @@ pub struct Query {
     posting: Verified<Posting>,
     querier: Member,
     is_extended: bool,
+    noisy: Option<Noisy>,
 }
 
 impl Posting {
@@ -145,9 +148,9 @@ impl Posting {
     }
 
     /// Signs it as a query that no party of version 1 will take.
-    pub fn sign_extended(self, querier: &Party) -> Result<Signed<Self>> {
-        let signed =
-            querier.sign(&Extended { posting: self.into(), extensions: Extensions::default() })?;
+    pub fn sign_extended(self, querier: &Party, noisy: Option<Noisy>) -> Result<Signed<Self>> {
+        let extensions = noisy.map(Noisy::to_extensions).unwrap_or_default();
+        let signed = querier.sign(&Extended { posting: self.into(), extensions })?;
         Ok(Signed::from_bytes(signed.as_bytes().into()))
     }
 
@@ -181,10 +184,12 @@ impl Query {
     pub fn verify(trust: &Trust, posting: &Certified<Posting>, as_of: AsOf) -> Result<Self> {
         let querier = trust.admit(&posting.credential, Role::Querier, as_of)?;
         let is_extended = posting.message.is_at_version_of::<Extended>();
+        let mut noisy = None;
         let posting = if is_extended {
             let extended =
                 posting.message.verify_as::<Extended>(&trust.fleet().id(), &querier.key)?;
-            extended.extensions.check(&[], Extended::NAME)?;
+            extended.extensions.check(&[Noisy::EXTENSION], Extended::NAME)?;
+            noisy = Noisy::among(&extended.extensions)?;
             extended.map(|extended| extended.posting)
         } else {
             querier.verify(&posting.message)?
@@ -192,7 +197,7 @@ impl Query {
         posting.bounds.check()?;
         as_of.before(posting.bounds.expires, Posting::NAME)?;
         trust.require_revocations(posting.revocation)?;
-        Ok(Self { fleet: trust.fleet().id(), posting, querier, is_extended })
+        Ok(Self { fleet: trust.fleet().id(), posting, querier, is_extended, noisy })
     }
 
     /// The hash of the posting and of the querier's key.
@@ -208,6 +213,11 @@ impl Query {
     /// Whether it is to be kept from parties of version 1.
     pub fn is_extended(&self) -> bool {
         self.is_extended
+    }
+
+    /// Its terms, if it asks for a noisy result.
+    pub fn noisy(&self) -> Option<&Noisy> {
+        self.noisy.as_ref()
     }
 
     /// Who asks, with its grants.

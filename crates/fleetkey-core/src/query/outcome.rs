@@ -36,7 +36,11 @@ impl Query {
     ) -> Result<Vec<u8>> {
         let message = class.sign(&Outcome { query: self.id(), content })?;
         let plain = cbor::to_vec(&Certified { credential, message });
-        let size = aead::padded_size(plain.len(), PADDING).min(limits::PARCEL_BYTES);
+        // The length of a noisy one is public, and its maker has to store it.
+        let size = match self.noisy {
+            Some(_) => plain.len() + aead::PADDED_OVERHEAD,
+            None => aead::padded_size(plain.len(), PADDING).min(limits::PARCEL_BYTES),
+        };
         aead::seal_padded(
             &self.derive(key, Label::OutcomeKey, &self.id().0)?,
             [&plain, &[]],
@@ -56,7 +60,7 @@ impl Query {
     /// The class that claims to have signed an outcome. After a rollover the credential in the
     /// outcome is void, and this says whose to fetch for [`Self::open_outcome_under`].
     pub fn outcome_signer(&self, key: &QuerierKey, sealed: &[u8]) -> Result<KeyId> {
-        Ok(self.unseal(key, sealed)?.credential.claimed_key()?.id(&self.fleet))
+        Ok(self.unseal(key, sealed)?.credential.claims()?.key.id(&self.fleet))
     }
 
     /// Like [`Self::open_outcome`], with `credential` in place of the one in the outcome.

@@ -13,7 +13,7 @@ use crate::crypto::aead;
 use crate::crypto::kdf::Label;
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::DeviceKey;
-use crate::{DeviceId, QueryId, Secret, Tag, ids, limits};
+use crate::{DeviceId, QueryId, Secret, Tag, Ticket, ids, limits};
 
 const WHAT: &str = "answer or partial";
 const RANGE_BYTES: usize = 2 * size_of::<Tag>();
@@ -27,6 +27,8 @@ pub struct Courier {
     query: QueryId,
     key: Secret,
     answer_size: usize,
+    /// Whether partials are of the size of answers.
+    is_fixed: bool,
 }
 
 /// The tags that a merge spans. Only [`Courier::open_batch`] makes one.
@@ -48,7 +50,15 @@ impl Courier {
             query: query.id(),
             key: key.0.derive(Label::ParcelKey, &[&query.id().0]),
             answer_size: query.posting.bounds.answer_size as usize,
+            is_fixed: false,
         })
+    }
+
+    /// The courier of a noisy query. Its key comes from `ticket`, so a parcel opens only beside others
+    /// that name the same, and only for whoever releases under it.
+    pub fn under(&self, ticket: &Ticket) -> Self {
+        let key = self.device_key.0.derive(Label::ParcelKey, &[&self.query.0, &ticket.0]);
+        Self { key, is_fixed: true, ..self.clone() }
     }
 
     /// How many bytes of an answer its envelope takes.
@@ -66,9 +76,15 @@ impl Courier {
         content: &[u8],
         rng: &mut dyn CryptoRng,
     ) -> Result<(Tag, Vec<u8>)> {
-        let mac = self.device_key.0.derive(Label::AnswerTag, &[&self.query.0, &device.0]);
-        let tag = Tag(ids::prefix(mac.expose_secret()));
+        let tag = self.tag(device);
         Ok((tag, self.seal(Range { first: tag, last: tag }, content, self.answer_size, rng)?))
+    }
+
+    /// What stands for `device` in this query.
+    #[doc(hidden)]
+    pub fn tag(&self, device: &DeviceId) -> Tag {
+        let mac = self.device_key.0.derive(Label::AnswerTag, &[&self.query.0, &device.0]);
+        Tag(ids::prefix(mac.expose_secret()))
     }
 
     /// Opens the parcels that are authentic and disjoint, and passes over the rest.
@@ -113,7 +129,10 @@ impl Courier {
         content: &[u8],
         rng: &mut dyn CryptoRng,
     ) -> Result<Vec<u8>> {
-        let size = aead::padded_size(RANGE_BYTES + content.len(), 2 * self.answer_size);
+        let size = match self.is_fixed {
+            true => self.answer_size,
+            false => aead::padded_size(RANGE_BYTES + content.len(), 2 * self.answer_size),
+        };
         self.seal(range, content, size.min(limits::PARCEL_BYTES), rng)
     }
 

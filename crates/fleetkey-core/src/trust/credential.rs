@@ -3,6 +3,7 @@
 use alloc::{string::String, vec::Vec};
 use core::{fmt, str::FromStr};
 
+use super::Grants;
 use crate::cbor::{Cbor, Read, Reader, Write, Writer, for_minicbor};
 use crate::crypto::kdf::Label;
 use crate::error::{Error, require};
@@ -54,30 +55,6 @@ pub enum Role {
     Querier,
 }
 
-/// A querier's rights, which each device enforces.
-#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
-#[non_exhaustive]
-pub struct Grants {
-    /// What it may read. Nothing else is readable.
-    #[n(0)]
-    pub allow: Vec<Grant>,
-    /// The fewest devices behind any group that it sees.
-    #[n(1)]
-    pub min_group: u32,
-}
-
-/// A table, or one column of it. Written `TABLE` or `TABLE.COLUMN`.
-#[derive(Clone, Debug, PartialEq, Eq, Cbor)]
-#[non_exhaustive]
-pub struct Grant {
-    /// A table or a view.
-    #[n(0)]
-    pub table: String,
-    /// The column, or `None` for all of them.
-    #[n(1)]
-    pub column: Option<String>,
-}
-
 /// The name of a class or querier. It is safe to print, and to use in a command.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(String);
@@ -104,31 +81,6 @@ impl fmt::Display for Role {
             Self::Class => "class",
             Self::Querier => "querier",
         })
-    }
-}
-
-impl Default for Grants {
-    /// No access, and groups of at least ten devices.
-    fn default() -> Self {
-        Self { allow: Vec::new(), min_group: 10 }
-    }
-}
-
-impl FromStr for Grant {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let (table, column) = text.split_once('.').map_or((text, None), |(t, c)| (t, Some(c)));
-        let valid = !table.is_empty() && column != Some("") && !text.contains(char::is_control);
-        require(valid, Error::Invalid("a grant is TABLE or TABLE.COLUMN"))?;
-        Ok(Self { table: table.into(), column: column.map(Into::into) })
-    }
-}
-
-impl fmt::Display for Grant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.table)?;
-        self.column.as_ref().map_or(Ok(()), |column| write!(f, ".{column}"))
     }
 }
 

@@ -3,14 +3,16 @@
 mod application;
 mod credential;
 mod fleet;
+mod grants;
 mod revocation;
 
 use alloc::vec::Vec;
 use core::ops::Deref;
 
 pub use application::{Applicant, Application};
-pub use credential::{Credential, Grant, Grants, Name, Role};
+pub use credential::{Credential, Name, Role};
 pub use fleet::{Fleet, Rollover};
+pub use grants::{Grant, Grants};
 pub use revocation::Revocations;
 
 use crate::cbor::Cbor;

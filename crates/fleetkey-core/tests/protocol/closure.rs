@@ -55,7 +55,7 @@ fn an_extended_query_has_its_own_label_and_grows_in_the_same_way() {
     let w = World::new(1);
     let plain = Asked::new(&w);
     let posting = plain.query.posting();
-    let signed = posting.clone().sign_extended(&w.querier).unwrap();
+    let signed = posting.clone().sign_extended(&w.querier, None).unwrap();
     let head = payload(&signed)[..7].to_vec();
     let extended = query::Query::verify(&w.trust, &w.querier.certified(signed), TODAY).unwrap();
     assert!(extended.is_extended() && !plain.query.is_extended());

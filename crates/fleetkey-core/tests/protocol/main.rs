@@ -7,10 +7,12 @@ mod world;
 
 mod agreement;
 mod bad_input;
+mod budget;
 mod closure;
 mod codec;
 mod confirmed;
 mod decoders;
+mod grants;
 mod hostile;
 mod memory;
 mod policy;

@@ -8,6 +8,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use fleetkey_core::budget::{Epsilon, Month};
 use fleetkey_core::trust::{Fleet, Name, Role};
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{DeviceId, KeyHolder, Party, PublicKey, Secret, SoftKey};
@@ -65,6 +66,11 @@ impl<'a> Device<'a> {
     /// there is only one. Every holder gets the same secret for the same `label`.
     pub fn export(&self, querier: Option<&Name>, label: &str) -> Result<Secret> {
         Ok(self.home()?.current_key(querier)?.0.export(label))
+    }
+
+    /// What the noisy queries of `querier` have spent of `month`, or with `None` those of all queriers.
+    pub fn spent(&self, querier: Option<&Name>, month: Month) -> Result<Epsilon> {
+        Ok(self.home()?.state.custody.ledger.spent(querier, month))
     }
 
     /// Opens what `fleetkey seal` wrote into the start of `output`, and returns the content's size,

@@ -5,14 +5,15 @@ use alloc::vec::Vec;
 
 use fleetkey_core::QueryId;
 use fleetkey_core::api::Mark;
+use fleetkey_core::budget::{Epsilon, Month};
 use fleetkey_core::trust::{Grant, Member, Name};
-use fleetkey_tally::internal::{Faults, Screened, Shape, Verdict, encode_failure};
+use fleetkey_tally::internal::{Faults, Screened, Shape, Sink, Verdict, encode_failure};
 use fleetkey_tally::{CATALOGUE, CATALOGUE_COLUMNS, Partial, Plan, Room, Value};
 
 use super::site::{Chip, Line};
 use crate::Result;
 use crate::home::{Home, Site as _};
-use crate::visit::{Entry, Shell};
+use crate::visit::{Entry, Shell, Task};
 
 /// The owner's tables. A failure is an [`Fact::Rows`](crate::Fact::Rows).
 pub trait Rows {
@@ -25,6 +26,28 @@ pub trait Rows {
     /// Whether the owner has opted out of `querier`, which then gets only dummies.
     fn has_opted_out(&self, _querier: &Name) -> bool {
         false
+    }
+
+    /// Whether the owner gives only dummies to every query that is not noisy.
+    fn is_noisy_only(&self) -> bool {
+        false
+    }
+
+    /// What the owner lets all noisy queries together spend of a month.
+    fn cap(&self) -> Epsilon {
+        Epsilon::CAP
+    }
+
+    /// Whether [`Self::stored_in`] is given. If not, all rows share one budget for good, and a query
+    /// for some months only is beyond this device.
+    fn is_dated(&self) -> bool {
+        false
+    }
+
+    /// The month in which the row that was just read was first stored, and which pays for it. It must
+    /// never change.
+    fn stored_in(&self, _table: &str, _index: u64) -> Month {
+        Month::UNDATED
     }
 }
 
@@ -80,6 +103,42 @@ impl<'a> Shell for Portable<'a> {
         failure.map(|()| answer)
     }
 
+    fn can_run(&self, plan: &Option<Plan>, since: Month) -> bool {
+        plan.is_some() && (since == Month::UNDATED || self.0.is_dated())
+    }
+
+    fn numbers(
+        &self,
+        home: &Home<Chip<'a>>,
+        plan: &Option<Plan>,
+        task: Task<'_>,
+    ) -> Result<Option<Vec<i64>>> {
+        let Some(plan) = plan else { return Ok(None) };
+        let (Task { querier, frame, paid, lap }, table) = (task, plan.table());
+        let Some(columns) = self.0.columns(table)? else { return Ok(None) };
+        let grants = querier.grants.as_ref().map_or(&[][..], |grants| &grants.allow);
+        let granted =
+            |column: Option<&str>| grants.iter().any(|grant| covers(grant, table, column));
+        let mut failure = Ok(());
+        let mut scan = |sink: Sink<'_>| {
+            let (mut index, mut is_whole) = (0, false);
+            let mut rows = core::iter::from_fn(|| {
+                while lap.left(&home.site) > 0 {
+                    let row =
+                        self.0.row(table, index).map_err(|error| failure = Err(error)).ok()?;
+                    (is_whole, index) = (row.is_none(), index + 1);
+                    if is_whole || paid.covers(self.0.stored_in(table, index - 1)) {
+                        return row;
+                    }
+                }
+                None
+            });
+            plan.scan(frame, &columns, &mut rows, &granted, sink).filter(|()| is_whole)
+        };
+        let bounded = frame.bound(&mut scan, &mut home.rng()?);
+        failure.map(|()| bounded.map(|(numbers, _)| numbers))
+    }
+
     /// Measures go only to a querier that sent a plan, since one of version 1 cannot read them.
     fn release(plan: &Option<Plan>, merged: Partial, min_group: u32) -> Vec<u8> {
         let screened = Screened::new(merged, min_group);
@@ -95,8 +154,12 @@ impl<'a> Shell for Portable<'a> {
         String::new()
     }
 
-    fn has_opted_out(&self, _: &Home<Chip<'a>>, querier: &Name) -> bool {
-        self.0.has_opted_out(querier)
+    fn refuses(&self, _: &Home<Chip<'a>>, querier: &Name, is_noisy: bool) -> bool {
+        self.0.has_opted_out(querier) || !is_noisy && self.0.is_noisy_only()
+    }
+
+    fn cap(&self, _: &Home<Chip<'a>>) -> Epsilon {
+        self.0.cap()
     }
 
     fn was_sent(&self, home: &Home<Chip<'a>>, query: QueryId) -> Option<bool> {

@@ -7,7 +7,7 @@ use minicbor::Decoder;
 use minicbor::bytes::ByteVec;
 
 use crate::cbor::{self, Cbor};
-use crate::home::Site;
+use crate::home::{Lap, Site};
 use crate::state::Part;
 use crate::{Fact, Result, stored};
 
@@ -26,6 +26,12 @@ pub trait Platform {
 
     /// Fresh bytes from a generator that is fit for keys.
     fn seed(&self) -> Result<Secret>;
+
+    /// Milliseconds since any moment; it may wrap. A device that waits calls it in a loop. Without
+    /// it, every noisy query is beyond this device.
+    fn timer(&self) -> Option<u32> {
+        None
+    }
 }
 
 /// What it takes to open the state. Altered, it opens nothing.
@@ -102,6 +108,14 @@ impl Site for Chip<'_> {
 
     fn seed(&self) -> Result<Secret> {
         self.platform.seed()
+    }
+
+    fn timer(&self) -> Option<u32> {
+        self.platform.timer()
+    }
+
+    fn wait(&self, lap: Lap) {
+        while lap.left(self) > 0 {}
     }
 }
 

@@ -15,6 +15,7 @@ use core::mem::{replace, take};
 
 use chacha20::ChaCha20Rng;
 use fleetkey_core::api::About;
+use fleetkey_core::query::Query;
 use fleetkey_core::trust::{Fleet, Name, Role, Trust};
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{Certified, DeviceId, Message, Party, Secret, Signed, Time, preshared};
@@ -28,6 +29,7 @@ pub(crate) use self::follow::named;
 pub use self::follow::rollback;
 pub use self::keyring::{kind_of, querier_key, retired, unfit};
 
+use crate::custody::Item;
 use crate::enrolment::Enrolment;
 use crate::state::{Leads, Part, State};
 use crate::{Fact, Limits, Result};
@@ -51,6 +53,26 @@ pub trait Site {
     fn now(&self) -> Time;
 
     fn seed(&self) -> Result<Secret>;
+
+    /// Milliseconds since any moment, wrapping, if there is such a timer.
+    fn timer(&self) -> Option<u32>;
+
+    /// Returns when `lap` is over.
+    fn wait(&self, lap: Lap);
+}
+
+/// A span of a site's [timer](Site::timer), in milliseconds.
+#[derive(Clone, Copy)]
+pub struct Lap {
+    pub start: u32,
+    pub length: u32,
+}
+
+impl Lap {
+    /// How much of it is left.
+    pub fn left(self, site: &impl Site) -> u32 {
+        site.timer().map_or(0, |now| self.length.saturating_sub(now.wrapping_sub(self.start)))
+    }
 }
 
 /// The keys and memory of one device or one querier.
@@ -201,6 +223,14 @@ impl<S: Site> Home<S> {
 
     pub fn attach<T>(&self, message: Signed<T>) -> Certified<T> {
         Certified { credential: self.state.credential.clone(), message }
+    }
+
+    /// Takes `bytes` into custody until `query` expires. They count once the state is committed.
+    pub(crate) fn entrust(&mut self, query: &Query, item: Item, bytes: Vec<u8>) {
+        let replaced = self.state.custody.get(query.id(), item).map_or(0, <[u8]>::len);
+        self.committed.size += bytes.len().saturating_sub(replaced);
+        let until = query.posting().bounds.expires;
+        self.state.custody.put(query.id(), item, until, bytes, &self.limits);
     }
 
     /// See [`State::compact`].

@@ -16,7 +16,8 @@ use fleetkey_core::exchange::{
 use fleetkey_core::query::Posting;
 use fleetkey_core::trust::{Bulletin, Credential};
 use fleetkey_core::{
-    Certified, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed, limits,
+    Certified, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed, Ticket,
+    limits,
 };
 use zeroize::Zeroizing;
 
@@ -33,6 +34,7 @@ const MORE_PAGES: u32 = 15;
 pub(crate) struct Leased {
     pub lease: LeaseId,
     pub last: bool,
+    pub ticket: Option<Ticket>,
     body: Vec<u8>,
     /// In rising order.
     spans: Vec<Range<usize>>,
@@ -236,10 +238,24 @@ impl Client<'_> {
         Ok(Receipt::new(filing, true))
     }
 
-    /// `None` if there is no work now.
-    pub(crate) fn lease_batch(&self, id: QueryId, token: &Secret) -> Result<Option<Leased>> {
+    /// Returns the ticket that stands, which is the first that any device offered.
+    pub(crate) fn offer_ticket(&self, id: QueryId, token: &Secret, own: Ticket) -> Result<Ticket> {
+        let request = self.bearing("POST", format!("/v1/queries/{id}/tickets/{own}"), token, &[]);
+        Ok(cbor::whole(&self.document(Request { reads: true, ..request }, "ticket")?, "ticket")?)
+    }
+
+    /// `None` if there is no work now. The holder of a noisy query's ticket shows it.
+    pub(crate) fn lease_batch(
+        &self,
+        id: QueryId,
+        token: &Secret,
+        held: Option<Ticket>,
+    ) -> Result<Option<Leased>> {
         let room = self.limits.batch_bytes;
-        let query = room.map(|bytes| format!("?room={bytes}")).unwrap_or_default();
+        let mut query = room.map(|bytes| format!("?room={bytes}")).unwrap_or_default();
+        if let Some(ticket) = held {
+            query = format!("{query}{}ticket={ticket}", if room.is_some() { "&" } else { "?" });
+        }
         let request = self.bearing("POST", format!("/v1/queries/{id}/lease{query}"), token, &[]);
         let reply_limit = room.unwrap_or(request.reply_limit);
         let request = Request { reads: true, reply_limit, ..request };
@@ -302,7 +318,7 @@ impl Client<'_> {
 
 impl Leased {
     fn read(body: Vec<u8>) -> Result<Self> {
-        let (lease, last, spans) = cbor::whole_with(&body, "batch", |r| {
+        let (lease, last, spans, ticket) = cbor::whole_with(&body, "batch", |r| {
             let mut fields = r.open();
             r.step(&mut fields);
             let lease = LeaseId::read(r);
@@ -314,10 +330,12 @@ impl Leased {
                 let size = r.bytes().len();
                 spans.push(r.position() - size..r.position());
             }
+            r.step(&mut fields);
+            let ticket = Option::read(r);
             r.close(fields);
-            (lease, last, spans)
+            (lease, last, spans, ticket)
         })?;
-        Ok(Self { lease, last, spans, body })
+        Ok(Self { lease, last, ticket, spans, body })
     }
 
     pub fn parcels(&mut self) -> Vec<&mut [u8]> {

@@ -4,12 +4,13 @@ use alloc::vec::Vec;
 use core::mem::take;
 
 use fleetkey_core::api::{Answer, Filing, Receipt};
-use fleetkey_core::{Error as Protocol, QueryId, limits};
+use fleetkey_core::{Error as Protocol, QueryId, Ticket, limits};
 use fleetkey_tally::internal::Faults;
 use fleetkey_tally::{Partial, Room};
 
 use super::job::Job;
 use super::{Entry, Errand, Reply, Shell};
+use crate::custody::Item;
 use crate::home::unfit;
 use crate::relay::unless;
 use crate::{Fact, Limits, Result};
@@ -33,8 +34,14 @@ impl Outbox {
 }
 
 impl<H: Shell> Errand<'_, H> {
+    /// `ticket` is what the board shows for a noisy query.
     #[inline(never)]
-    pub(super) fn answer(&mut self, job: &Job<H>, outbox: &mut Outbox) -> Result<()> {
+    pub(super) fn answer(
+        &mut self,
+        job: &Job<H>,
+        ticket: Option<Ticket>,
+        outbox: &mut Outbox,
+    ) -> Result<()> {
         let (id, querier, posting) = (job.query.id(), job.query.querier(), job.query.posting());
         let (size, limits) = (posting.bounds.answer_size as usize, self.home.limits);
         if let Some(limit) = limits.batch_bytes.filter(|limit| size > *limit) {
@@ -56,29 +63,43 @@ impl<H: Shell> Errand<'_, H> {
             let seen = self.seen(name)?;
             self.home.ring().check_answerable(seen).map_err(|why| unfit(seen, why))?;
         }
-        let opted_out = self.shell.has_opted_out(self.home, &querier.name);
-        let room = Room::new(job.courier.capacity(), limits.group_bytes);
-        let partial = match opted_out {
-            true => Partial::dummy(),
-            false => self.shell.answer(self.home, &job.plan, querier, room)?,
+        let noisy = job.query.noisy();
+        let withheld = match self.shell.refuses(self.home, &querier.name, noisy.is_some()) {
+            true => Some(Reply::OptedOut),
+            false => (!job.is_permitted).then_some(Reply::Dummy),
+        };
+        let (reply, sealed) = match noisy {
+            Some(noisy) => self.noisy_answer(job, noisy, ticket, withheld)?,
+            None => self.exact_answer(job, withheld)?,
+        };
+
+        // A relay could show a query as collecting until it expires, and have it paid for again.
+        let deadline =
+            if noisy.is_some() { posting.bounds.expires } else { posting.bounds.deadline };
+        let (querier, sql) = (querier.name.clone(), H::sql(&job.plan));
+        let epsilon = noisy.map(|noisy| noisy.charge.epsilon);
+        outbox.entries.push(Entry { query: id, querier, sql, reply, epsilon, deadline });
+        let tag = job.courier.tag(&H::identity(self.home));
+        outbox.answers.push(Answer::new(id, job.token.clone(), tag, sealed));
+        // Its fixed time is up.
+        if noisy.is_some() { self.send(outbox) } else { Ok(()) }
+    }
+
+    #[inline(never)]
+    fn exact_answer(&self, job: &Job<H>, withheld: Option<Reply>) -> Result<(Reply, Vec<u8>)> {
+        let room = Room::new(job.courier.capacity(), self.home.limits.group_bytes);
+        let partial = match withheld {
+            Some(_) => Partial::dummy(),
+            None => self.shell.answer(self.home, &job.plan, job.query.querier(), room)?,
         };
         // Any other fault may depend on the rows, and so say something of them.
         let read_nothing = partial.is_dummy() || partial.left_out == Faults::MISSING_COLUMN;
-        let reply = match (opted_out, read_nothing) {
-            (true, _) => Reply::OptedOut,
-            (false, true) => Reply::Dummy,
-            (false, false) => Reply::Data,
-        };
+        let reply = withheld.unwrap_or(if read_nothing { Reply::Dummy } else { Reply::Data });
         let content = partial.to_bytes();
         drop(partial);
-        let (tag, sealed) =
+        let (_, sealed) =
             job.courier.seal_answer(&H::identity(self.home), &content, &mut self.home.rng()?)?;
-
-        let (querier, sql, deadline) =
-            (querier.name.clone(), H::sql(&job.plan), posting.bounds.deadline);
-        outbox.entries.push(Entry { query: id, querier, sql, reply, deadline });
-        outbox.answers.push(Answer::new(id, job.token.clone(), tag, sealed));
-        Ok(())
+        Ok((reply, sealed))
     }
 
     #[inline(never)]
@@ -101,6 +122,9 @@ impl<H: Shell> Errand<'_, H> {
             if let Some(Receipt { filing, has_work, .. }) = self.findings.note(receipt)? {
                 self.note_filing(answer.query, filing, is_retry);
                 replied.push(answer.query);
+                let custody = &mut self.home.state.custody;
+                custody.remove(answer.query, Item::Answer);
+                let has_work = has_work || custody.ticket(answer.query).is_some();
                 outbox.with_work.extend(has_work.then_some(answer.query));
             }
             Ok(())

@@ -31,17 +31,22 @@ impl<H: Shell> Errand<'_, H> {
     pub(super) fn merge_batches(&mut self, job: &Job<H>) -> Result<()> {
         let id = job.query.id();
         for _ in 0..MAX_BATCHES {
-            let batch = match self.relay.lease_batch(id, &job.token) {
-                Ok(Some(batch)) => batch,
-                Ok(None) => break,
-                // A relay of version 1 takes no notice of a chip's room.
-                Err(error) if error.is_too_large() && self.home.limits.is_chip() => {
-                    return self.give_up(job);
-                }
-                Err(error) => return Err(error),
-            };
+            let batch =
+                match self.relay.lease_batch(id, &job.token, self.home.state.custody.ticket(id)) {
+                    Ok(Some(batch)) => batch,
+                    Ok(None) => break,
+                    // A relay of version 1 takes no notice of a chip's room.
+                    Err(error) if error.is_too_large() && self.home.limits.is_chip() => {
+                        return self.give_up(job);
+                    }
+                    Err(error) => return Err(error),
+                };
             let (lease, last) = (batch.lease, batch.last);
-            match self.merge(job, batch) {
+            let merged = match job.query.noisy() {
+                Some(noisy) => self.merge_vectors(job, noisy, batch),
+                None => self.merge(job, batch),
+            };
+            match merged {
                 Err(error) if matches!(*error, Fact::LeftToOthers) => {
                     self.relay.decline(id, &job.token, lease)?;
                     return self.give_up(job);
@@ -61,6 +66,7 @@ impl<H: Shell> Errand<'_, H> {
         Err(Fact::LeftToOthers.into())
     }
 
+    #[inline(never)]
     fn merge(&mut self, job: &Job<H>, mut batch: Leased) -> Result<()> {
         let (id, lease, last, limits) = (job.query.id(), batch.lease, batch.last, self.home.limits);
         let shape = H::shape(&job.plan);
@@ -112,12 +118,16 @@ impl<H: Shell> Errand<'_, H> {
                 encode_failure(spoilt.reason(), answers, Faults::NONE)
             }
         };
-        let (home, rng) = (&*self.home, &mut self.home.rng()?);
-        let credential = home.state.credential.clone();
-        let sealed = job.query.seal_outcome(&job.key, &home.party, credential, release, rng)?;
-        self.relay.release(job.query.id(), &job.token, &sealed)?;
+        self.relay.release(job.query.id(), &job.token, &self.seal_outcome(job, release)?)?;
         self.visit.releases += 1;
         Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn seal_outcome(&self, job: &Job<H>, content: Vec<u8>) -> Result<Vec<u8>> {
+        let (home, rng) = (&*self.home, &mut self.home.rng()?);
+        let credential = home.state.credential.clone();
+        Ok(job.query.seal_outcome(&job.key, &home.party, credential, content, rng)?)
     }
 }
 

@@ -6,25 +6,29 @@
 //! | What was learned is stored | | |
 //! | Answers, recorded and then sent | `answers` | One, for them all |
 //! | Merging and releasing | `merge` | Two for each batch |
+//!
+//! `noisy` has all in which a query for a noisy result differs.
 
 mod answers;
 mod exchanges;
 mod job;
 mod merge;
+mod noisy;
 mod queries;
 
 use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use fleetkey_core::budget::{Epsilon, Month, Paid};
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Member, Name};
 use fleetkey_core::{DeviceId, ExchangeId, QueryId, Time};
-use fleetkey_tally::internal::Shape;
+use fleetkey_tally::internal::{Frame, Shape};
 use fleetkey_tally::{Partial, Room};
 
 use crate::findings::Findings;
-use crate::home::{Home, Site};
+use crate::home::{Home, Lap, Site};
 use crate::relay::{Client, Transport};
 use crate::{Error, Fact, Result};
 
@@ -46,6 +50,8 @@ pub struct Visit {
     pub merges: u32,
     /// Results released.
     pub releases: u32,
+    /// Noisy queries whose tickets it now holds. They have no result until it visits again.
+    pub tickets: u32,
     /// Messages that were refused, forks and rollbacks. None of them stopped the rest of the visit.
     pub problems: Vec<Error>,
     /// What is normal but worth knowing, such as a missing slot or a credential near its expiry.
@@ -78,13 +84,29 @@ pub trait Shell {
         room: Room,
     ) -> Result<Partial>;
 
+    /// Whether it can make a noisy answer from the rows that it has stored `since` a month. No row may
+    /// bear on this.
+    fn can_run(&self, plan: &Self::Plan, since: Month) -> bool;
+
+    /// The numbers of this device in a noisy answer. `None`, for no rows or for any fault, is sent as zeros.
+    fn numbers(
+        &self,
+        home: &Home<Self::Site>,
+        plan: &Self::Plan,
+        task: Task<'_>,
+    ) -> Result<Option<Vec<i64>>>;
+
     /// The encoded release of the whole fleet's partial. A failure is one too.
     fn release(plan: &Self::Plan, merged: Partial, min_group: u32) -> Vec<u8>;
 
     /// The text that the owner's record should show.
     fn sql(plan: &Self::Plan) -> String;
 
-    fn has_opted_out(&self, home: &Home<Self::Site>, querier: &Name) -> bool;
+    /// Whether the owner gives only dummies to such a query from `querier`.
+    fn refuses(&self, home: &Home<Self::Site>, querier: &Name, is_noisy: bool) -> bool;
+
+    /// What the owner lets all queriers together spend of a month.
+    fn cap(&self, home: &Home<Self::Site>) -> Epsilon;
 
     /// What tells this device's answers from its classmates'.
     fn identity(home: &Home<Self::Site>) -> DeviceId {
@@ -101,18 +123,32 @@ pub trait Shell {
     fn mark_sent(&mut self, home: &mut Home<Self::Site>, queries: &[QueryId]) -> Result<()>;
 }
 
+/// The bounds on the making of a noisy answer.
+#[derive(Clone, Copy)]
+pub struct Task<'a> {
+    /// Whose grants apply.
+    pub querier: &'a Member,
+    pub frame: &'a Frame,
+    /// The months whose rows may be read.
+    pub paid: Paid,
+    /// The work is given up when this is over.
+    pub lap: Lap,
+}
+
 /// An answer, for the owner's record.
 pub struct Entry {
     pub query: QueryId,
     pub querier: Name,
     pub sql: String,
     pub reply: Reply,
-    /// When its query stops collecting.
+    /// That of a noisy query.
+    pub epsilon: Option<Epsilon>,
+    /// Until when it should be remembered.
     pub deadline: Time,
 }
 
 /// What an answer held.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Reply {
     Data,
     Dummy,
@@ -164,6 +200,6 @@ pub fn visit<H: Shell>(
                 *problem = clocks;
             }
         }
-        Ok(Visit { problems, notes, ..visit })
+        Ok(Visit { problems, notes, tickets: home.state.custody.tickets() as u32, ..visit })
     })
 }

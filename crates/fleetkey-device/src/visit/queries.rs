@@ -12,7 +12,8 @@ use fleetkey_core::{Error as Protocol, QueryId, limits};
 use super::answers::Outbox;
 use super::job::Job;
 use super::{Errand, Shell};
-use crate::home::{querier_key, retired, unfit};
+use crate::custody::Item;
+use crate::home::{Site as _, querier_key, retired, unfit};
 use crate::{Fact, Result};
 
 type Work<'a, E, H> = &'a mut dyn FnMut(&mut E, &Job<H>) -> Result<()>;
@@ -23,6 +24,13 @@ impl<H: Shell> Errand<'_, H> {
     #[inline(never)]
     pub(super) fn queries(&mut self, notices: Vec<QueryNotice>) -> Result<()> {
         self.home.state.open.forget_all_but(&notices);
+        self.home.state.custody.tidy(self.home.site.now(), &notices, &self.home.limits);
+        // These come first, since a new answer could take their place in custody.
+        for notice in &notices {
+            if self.home.state.custody.get(notice.id, Item::Result).is_some() {
+                self.with_job(notice.id, &mut |errand, job| errand.send_result(job))?;
+            }
+        }
         let mut outbox = Outbox::default();
         let answered = self.answer_all(&notices, &mut outbox);
         // What cuts the visit short need not hold back the answers that were made before it.
@@ -33,13 +41,14 @@ impl<H: Shell> Errand<'_, H> {
         answered?;
 
         let mut with_work = outbox.with_work;
-        with_work
-            .extend(notices.into_iter().filter(|notice| notice.has_work).map(|notice| notice.id));
-        // A batch needs all the memory that a chip has, in one piece. So what stays is moved down.
-        if self.home.limits.is_chip() && !with_work.is_empty() {
-            self.relay.forget_enclosures();
+        let custody = &self.home.state.custody;
+        let has_work = |notice: &QueryNotice| {
+            notice.has_work || !notice.collecting && custody.ticket(notice.id).is_some()
+        };
+        with_work.extend(notices.into_iter().filter(has_work).map(|notice| notice.id));
+        if !with_work.is_empty() {
+            self.make_room()?;
             with_work = with_work.clone();
-            self.home.compact()?;
         }
         for id in with_work {
             if !self.home.state.open.declined.contains(&Mark::of(&id.0)) {
@@ -49,24 +58,36 @@ impl<H: Shell> Errand<'_, H> {
         Ok(())
     }
 
+    /// A batch, or a state with a noisy answer in it, needs most of a chip's memory in one piece. So
+    /// what can be fetched again is dropped, and what stays is moved down.
+    pub(super) fn make_room(&mut self) -> Result<()> {
+        if !self.home.limits.is_chip() {
+            return Ok(());
+        }
+        self.relay.forget_enclosures();
+        self.home.compact()
+    }
+
     fn answer_all(&mut self, notices: &[QueryNotice], outbox: &mut Outbox) -> Result<()> {
         let (mut seen, mut large) = (Vec::new(), Vec::new());
-        for &QueryNotice { id, collecting, .. } in notices {
+        for &QueryNotice { id, collecting, ticket, .. } in notices {
             if collecting && self.owes(id) && !seen.contains(&id) {
                 seen.push(id);
                 self.with_job(id, &mut |errand, job| {
                     let size = job.query.posting().bounds.answer_size as usize;
                     if Outbox::default().has_room_for(size, &errand.home.limits) {
-                        return errand.answer(job, outbox);
+                        return errand.answer(job, ticket, outbox);
                     }
                     // It is checked again in its turn, since any number of large jobs may wait.
-                    large.push(id);
+                    large.push((id, ticket));
                     Ok(())
                 })?;
             }
         }
         let mut large = large.into_iter();
-        large.try_for_each(|id| self.with_job(id, &mut |errand, job| errand.answer(job, outbox)))
+        large.try_for_each(|(id, ticket)| {
+            self.with_job(id, &mut |errand, job| errand.answer(job, ticket, outbox))
+        })
     }
 
     fn owes(&self, id: QueryId) -> bool {
@@ -104,7 +125,7 @@ impl<H: Shell> Errand<'_, H> {
             )
             .into());
         };
-        Job::open(query, key, &device_key)
+        Job::open(self.home, query, key, &device_key)
     }
 
     fn key_to_seal_under(&mut self, name: KeyName) -> Result<GroupKey> {

@@ -6,6 +6,7 @@ mod format;
 mod functions;
 mod generate;
 mod generate_steps;
+mod noisy;
 mod oracle;
 mod per_device;
 mod portable;

@@ -6,7 +6,7 @@ use fleetkey_core::{FleetId, Wire};
 use super::{Access, Database, Sql, args};
 use crate::Error;
 
-const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
+const MIGRATIONS: [&str; 3] = [include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql")];
 
 /// The newest schema that this build knows.
 pub const SCHEMA: u64 = MIGRATIONS.len() as u64;

@@ -61,7 +61,8 @@ pub async fn several(mut call: Call<'_>) -> Result<Reply> {
             Err(problem) if problem.is_transient() => return Err(problem),
             Err(_) => None,
         };
-        receipts.push(filing.map(|filing| Receipt::new(filing, has_work(relay, answer.query))));
+        receipts
+            .push(filing.map(|filing| Receipt::new(filing, has_work(relay, answer.query, None))));
     }
     reply::cbor(relay, &receipts)
 }

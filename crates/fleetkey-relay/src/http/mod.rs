@@ -68,6 +68,7 @@ pub static ROUTES: &[Route] = routes! {
     POST "/v1/queries/{id}/close"                       queries::close;
     POST "/v1/queries/{id}/answers"                     answers::several;
     PUT  "/v1/queries/{id}/answers/{tag}"               answers::one;
+    POST "/v1/queries/{id}/tickets/{ticket}"            queries::offer_ticket;
     POST "/v1/queries/{id}/lease"                       queries::lease;
     PUT  "/v1/queries/{id}/partials/{lease}"            queries::partial;
     POST "/v1/queries/{id}/partials/{lease}/decline"    queries::decline;

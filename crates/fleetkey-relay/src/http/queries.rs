@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fleetkey_core::limits::PARCEL_BYTES;
 use fleetkey_core::query::{Posting, Query};
-use fleetkey_core::{Closure, Error, Message, QueryId, Subject};
+use fleetkey_core::{Closure, Error, Message, QueryId, Subject, Ticket};
 use hyper::StatusCode;
 
 use super::admit::Judge;
@@ -72,14 +72,21 @@ pub async fn close(mut call: Call<'_>) -> Result<Reply> {
     closed.await.map(|()| reply::done())
 }
 
+pub async fn offer_ticket(call: Call<'_>) -> Result<Reply> {
+    let (offered, id) = (call.path("{ticket}")?, authorize(&call).await?.id());
+    let standing = call.relay.writer.write(move |tx| queries::offer_ticket(tx, id, offered));
+    reply::cbor(call.relay, &standing.await?)
+}
+
 pub async fn lease(call: Call<'_>) -> Result<Reply> {
     let (id, relay) = (authorize(&call).await?.id(), call.relay);
     // Every idle device of version 1 asks, and most are turned away without troubling the writer.
-    if !has_work(relay, id) {
+    let held = call.query("ticket")?;
+    if !has_work(relay, id, held) {
         return Ok(reply::done());
     }
     let (room, budget) = (call.query("room")?.unwrap_or(u64::MAX), relay.budget.clone());
-    let batch = relay.writer.write(move |tx| merge::lease(tx, id, room, &budget)).await?;
+    let batch = relay.writer.write(move |tx| merge::lease(tx, id, room, held, &budget)).await?;
     Ok(batch.map_or_else(reply::done, |batch| reply::content(CBOR, batch)))
 }
 
@@ -122,9 +129,10 @@ pub fn unauthorized() -> Problem {
 }
 
 /// Whether a batch of query `id` can be leased, by the view.
-pub fn has_work(relay: &Relay, id: QueryId) -> bool {
+pub fn has_work(relay: &Relay, id: QueryId, held: Option<Ticket>) -> bool {
     let (view, now) = (relay.mirror.view(), relay.config.now());
-    view.query(&id, now).is_some_and(|(_, state)| state.has_work(&relay.config, now, now_ms()))
+    view.query(&id, now)
+        .is_some_and(|(_, state)| state.has_work(held, &relay.config, now, now_ms()))
 }
 
 async fn parcel(call: &mut Call<'_>) -> Result<Held> {

@@ -9,10 +9,12 @@
 //! the lease still finish.
 //!
 //! A device that states its room gets no larger batch, and may hand one back.
+//!
+//! Any device merges a noisy query down to one parcel. Only its ticket's holder is leased that.
 
 use bytes::Bytes;
 use fleetkey_core::api::Batch;
-use fleetkey_core::{LeaseId, QueryId, Tag, Wire};
+use fleetkey_core::{LeaseId, QueryId, Tag, Ticket, Wire};
 
 use super::queries::State;
 use super::{Tx, is_running, millis, now_ms};
@@ -41,9 +43,15 @@ record! {
 ///
 /// A whole fleet may ask in one instant, so each batch must find room in `budget` before it is
 /// leased and before the next is read.
-pub fn lease(tx: &mut Tx<'_>, id: QueryId, room: u64, budget: &Budget) -> Result<Option<Bytes>> {
+pub fn lease(
+    tx: &mut Tx<'_>,
+    id: QueryId,
+    room: u64,
+    held: Option<Ticket>,
+    budget: &Budget,
+) -> Result<Option<Bytes>> {
     let (mut state, now) = (State::get(&mut **tx, id)?, now_ms());
-    if !state.has_work(tx.config, tx.now, now) {
+    if !state.has_work(held, tx.config, tx.now, now) {
         return Ok(None);
     }
     // From here on no clock, however wrong, can let an answer in among the runs.
@@ -62,7 +70,7 @@ pub fn lease(tx: &mut Tx<'_>, id: QueryId, room: u64, budget: &Budget) -> Result
     )?;
     let mut batch = Batch::default();
     batch.lease = run.lease;
-    batch.last = run.is_last;
+    (batch.last, batch.ticket) = (run.is_last, state.ticket());
     batch.parcels = parcels.into_iter().map(Into::into).collect();
     let encoded = budget.reply(batch.to_cbor(), Sender::Member)?;
 

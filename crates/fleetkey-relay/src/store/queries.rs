@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fleetkey_core::api::QueryStatus;
 use fleetkey_core::query::{Posting, Query};
-use fleetkey_core::{Certified, Closure, QueryId, Signed, Tag, Time};
+use fleetkey_core::{Certified, Closure, QueryId, Signed, Tag, Ticket, Time};
 use hyper::StatusCode;
 
 use super::credentials::Enrolment;
@@ -35,6 +35,8 @@ record! {
         pub uncut: u64,
         pub due_ms: u64,
         pub done: bool,
+        is_noisy: bool,
+        ticket: Vec<u8>,
     }
 }
 
@@ -46,7 +48,8 @@ impl State {
     /// The queries that changed after commit `version` and have not expired, with when each came.
     pub fn since(sql: &mut dyn Sql, version: u64, now: Time) -> Result<Vec<(u64, QueryId, Self)>> {
         sql.all(
-            "SELECT t.created, q.id, deadline, room, answers, parcels, cut, uncut, due_ms, done
+            "SELECT t.created, q.id, deadline, room, answers, parcels, cut, uncut, due_ms, done,
+                 is_noisy, ticket
              FROM queries q JOIN topics t ON t.id = q.id WHERE q.version > ?1 AND t.expires > ?2",
             &[&version, &now],
         )
@@ -56,9 +59,20 @@ impl State {
         self.room > 0 && now < self.deadline
     }
 
-    pub fn has_work(&self, config: &Config, now: Time, now_ms: u64) -> bool {
+    /// Whether a batch can be leased by a device that has shown the ticket `held`, or none.
+    pub fn has_work(&self, held: Option<Ticket>, config: &Config, now: Time, now_ms: u64) -> bool {
         let can_lease = self.uncut >= 2 || !is_running(self.due_ms, config.batch_lease, now_ms);
-        !self.done && !self.is_collecting(now) && can_lease
+        let may_lease = !self.awaits_holder(now) || held.is_some() && held == self.ticket();
+        !self.done && !self.is_collecting(now) && can_lease && may_lease
+    }
+
+    /// Whether it is noisy, and merged as far as it can be without its ticket.
+    pub fn awaits_holder(&self, now: Time) -> bool {
+        self.is_noisy && self.parcels < 2 && !self.is_collecting(now)
+    }
+
+    pub fn ticket(&self) -> Option<Ticket> {
+        self.ticket[..].try_into().ok().map(Ticket)
     }
 
     pub fn status(&self, now: Time) -> QueryStatus {
@@ -83,8 +97,8 @@ impl State {
 
     fn find(sql: &mut dyn Sql, id: QueryId) -> Result<Option<Self>> {
         sql.first(
-            "SELECT deadline, room, answers, parcels, cut, uncut, due_ms, done FROM queries
-             WHERE id = ?1",
+            "SELECT deadline, room, answers, parcels, cut, uncut, due_ms, done, is_noisy, ticket
+             FROM queries WHERE id = ?1",
             &[&id],
         )
     }
@@ -109,8 +123,8 @@ pub fn submit(
         let fits = tx.config.limits.bytes_per_query / u64::from(bounds.answer_size).max(1);
         let room = bounds.count.map_or(fits, |count| count.min(fits));
         tx.change(
-            "INSERT INTO queries VALUES (?1, ?2, ?3, 0, 0, ?4, 0, 0, 0, ?5)",
-            &[&id, &bounds.deadline, &room, &Vec::new(), &version],
+            "INSERT INTO queries VALUES (?1, ?2, ?3, 0, 0, ?4, 0, 0, 0, ?5, ?6, ?4)",
+            &[&id, &bounds.deadline, &room, &Vec::new(), &version, &query.noisy().is_some()],
         )?;
     }
     Ok(())
@@ -119,6 +133,18 @@ pub fn submit(
 pub fn get(sql: &mut dyn Sql, id: QueryId) -> Result<Certified<Posting>> {
     State::get(sql, id)?;
     topics::get(sql, &id)
+}
+
+/// The first ticket that is offered for a noisy query stands. Returns that one.
+pub fn offer_ticket(tx: &mut Tx<'_>, id: QueryId, offered: Ticket) -> Result<Ticket> {
+    let (state, version) = (State::get(&mut **tx, id)?, tx.version);
+    if !state.is_noisy {
+        return Err(Problem::conflict("this query is not noisy, so it has no ticket"));
+    } else if let Some(standing) = state.ticket() {
+        return Ok(standing);
+    }
+    let update = "UPDATE queries SET ticket = ?2, version = ?3 WHERE id = ?1";
+    tx.change(update, &[&id, &offered.0.to_vec(), &version]).map(|_| offered)
 }
 
 /// Files a group of answers, and gives a verdict on each. The first under a tag stands.

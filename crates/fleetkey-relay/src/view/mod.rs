@@ -173,7 +173,9 @@ impl OpenQuery {
         let mut notice = QueryNotice::default();
         notice.id = self.query.id();
         notice.collecting = self.state.is_collecting(now);
-        notice.has_work = self.state.has_work(config, now, now_ms);
+        notice.has_work = self.state.has_work(None, config, now, now_ms);
+        notice.ticket = self.state.ticket();
+        notice.awaits_holder = self.state.awaits_holder(now).then_some(true);
         notice
     }
 }

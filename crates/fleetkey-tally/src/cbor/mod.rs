@@ -4,6 +4,7 @@
 //! every real takes 64 bits, and groups and sets are in order. No length that is read is trusted
 //! for an allocation.
 
+mod frame;
 mod partial;
 mod plan;
 mod release;
@@ -15,6 +16,7 @@ use core::convert::Infallible;
 use minicbor::data::Type;
 use minicbor::{Decoder, Encoder};
 
+pub(crate) use self::frame::{decode_frame, encode_frame};
 pub(crate) use self::partial::{decode_partial, encode_partial};
 pub(crate) use self::plan::{decode_plan, encode_plan};
 pub(crate) use self::release::{decode_screened, encode_screened};
@@ -130,7 +132,21 @@ impl Reader<'_> {
         self.0.u64().map_err(malformed)
     }
 
-    fn real(&mut self) -> Result<f64, Error> {
+    pub fn u32(&mut self) -> Result<u32, Error> {
+        self.0.u32().map_err(malformed)
+    }
+
+    pub fn unless_null<T>(
+        &mut self,
+        item: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
+        match self.0.datatype().map_err(malformed)? {
+            Type::Null => self.value().map(|_| None),
+            _ => item(self).map(Some),
+        }
+    }
+
+    pub fn real(&mut self) -> Result<f64, Error> {
         self.0.f64().map_err(malformed)
     }
 

@@ -15,6 +15,7 @@ pub use self::round::Rounding;
 pub use self::time::TimeFormat;
 
 use self::machine::{Machine, Unable};
+use crate::noise::{Frame, Sink};
 use crate::partial::{Faults, Groups, KeyColumn, MAX_AGGREGATES, MAX_KEYS, Shape};
 use crate::state::Measure;
 use crate::value::{Collation, Value};
@@ -69,6 +70,11 @@ impl Draft {
 
     /// The only way to a [`Plan`], so that running one needs no further check.
     pub fn check(self) -> Result<Plan, Error> {
+        let plan = self.check_but_size()?;
+        within(plan.to_bytes().len(), MAX_PLAN_BYTES, "bytes").map(|()| plan)
+    }
+
+    fn check_but_size(self) -> Result<Plan, Error> {
         let inputs = self.measures.iter().map(|(_, input)| input);
         let programs = self.filter.iter().chain(&self.keys).chain(inputs);
         within(self.columns.len().max(self.shadowed.len()), MAX_COLUMNS, "columns or aliases")?;
@@ -76,7 +82,6 @@ impl Draft {
         within(self.measures.len(), MAX_AGGREGATES, "measures")?;
         within(programs.clone().map(Vec::len).sum(), MAX_STEPS, "steps")?;
         programs.clone().try_for_each(|program| machine::check(program, self.columns.len()))?;
-        within(cbor::encode_plan(&self).len(), MAX_PLAN_BYTES, "bytes")?;
         Ok(Plan(self))
     }
 }
@@ -101,23 +106,12 @@ impl Plan {
         granted: impl Fn(Option<&str>) -> bool,
         room: Room,
     ) -> Partial {
-        let position = |name: &String| columns.iter().position(|c| c.eq_ignore_ascii_case(name));
-        let mut shadowing = self.0.shadowed.iter().filter(|name| position(name).is_some());
-        // Checked first, so that a fault is no news of a column to a querier without a grant.
-        let mut named = self.0.columns.iter().chain(shadowing.clone());
-        if !granted(None) || !named.all(|name| granted(Some(name))) {
-            return Partial::dummy();
-        }
-        if shadowing.next().is_some() {
-            return Partial::of_fault(Faults::SQL_ERROR);
-        }
-        let Some(places) = self.0.columns.iter().map(position).collect::<Option<Vec<_>>>() else {
-            return Partial::of_fault(Faults::MISSING_COLUMN);
+        let mut machine = match self.bind(columns, &granted) {
+            Ok(machine) => machine,
+            Err(fault) => return Partial::of_fault(fault),
         };
-
         let keys = self.0.keys.iter().map(|key| self.describe(key, columns)).collect();
         let mut groups = Groups::new(keys, self.shape().measures);
-        let mut machine = Machine::new(places);
         let mut spare = room.memory_bytes;
         for row in rows {
             if let Err(fault) = self.add(&mut machine, row.as_ref(), &mut groups, &mut spare) {
@@ -125,6 +119,35 @@ impl Plan {
             }
         }
         Partial::of_device(groups, room.answer_bytes)
+    }
+
+    /// Gives `sink` each of `rows` that matches, for a noisy answer. `None` wherever
+    /// [`Self::answer`] would find no grant or a fault.
+    #[doc(hidden)]
+    pub fn scan(
+        &self,
+        frame: &Frame,
+        columns: &[&str],
+        rows: &mut dyn Iterator<Item = Vec<Value>>,
+        granted: &dyn Fn(Option<&str>) -> bool,
+        sink: Sink<'_>,
+    ) -> Option<()> {
+        let (mut machine, mut values) = (self.bind(columns, granted).ok()?, Vec::new());
+        for row in rows {
+            if !self.matches(&mut machine, &row).ok()? {
+                continue;
+            }
+            let mut group = Some(0);
+            for (term, program) in self.0.keys.iter().enumerate() {
+                group = frame.place(group, term, &machine.run(program, &row).ok()?);
+            }
+            values.clear();
+            for (measure, program) in &self.0.measures {
+                values.push(input(&mut machine, *measure, program, &row).ok()?.to_real());
+            }
+            sink(group, &values);
+        }
+        Some(())
     }
 
     /// The encoding that `plan.cddl` describes. It is at most [`MAX_PLAN_BYTES`] long.
@@ -135,7 +158,8 @@ impl Plan {
     /// Reads what [`to_bytes`](Self::to_bytes) wrote, with nothing after it.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
         within(bytes.len(), MAX_PLAN_BYTES, "bytes")?;
-        cbor::decode_plan(bytes)?.check()
+        // No plan is longer written than read, which spares a chip the writing.
+        cbor::decode_plan(bytes)?.check_but_size()
     }
 
     /// Reads a plan that a chip may run: no set or histogram of values is among its measures.
@@ -152,6 +176,33 @@ impl Plan {
         Shape { keys: alloc::vec![Collation::Binary; self.0.keys.len()], measures }
     }
 
+    /// A machine for rows that have `columns`. A want of a grant is [`Faults::NONE`].
+    #[inline(never)]
+    fn bind(
+        &self,
+        columns: &[&str],
+        granted: &dyn Fn(Option<&str>) -> bool,
+    ) -> Result<Machine, Faults> {
+        let position = |name: &String| columns.iter().position(|c| c.eq_ignore_ascii_case(name));
+        let mut shadowing = self.0.shadowed.iter().filter(|name| position(name).is_some());
+        // Checked first, so that a fault is no news of a column to a querier without a grant.
+        let mut named = self.0.columns.iter().chain(shadowing.clone());
+        if !granted(None) || !named.all(|name| granted(Some(name))) {
+            return Err(Faults::NONE);
+        }
+        if shadowing.next().is_some() {
+            return Err(Faults::SQL_ERROR);
+        }
+        let places = self.0.columns.iter().map(position).collect::<Option<_>>();
+        places.map(Machine::new).ok_or(Faults::MISSING_COLUMN)
+    }
+
+    #[inline(never)]
+    fn matches(&self, machine: &mut Machine, row: &[Value]) -> Result<bool, Unable> {
+        let Some(filter) = &self.0.filter else { return Ok(true) };
+        Ok(machine::truth(&machine.run(filter, row)?)? == Some(true))
+    }
+
     /// Takes from `spare` about as much memory as each part of the row does, since one row can
     /// need more than a chip has.
     fn add(
@@ -163,9 +214,7 @@ impl Plan {
     ) -> Result<(), Faults> {
         let mut spend =
             |bytes| spare.checked_sub(bytes).map(|left| *spare = left).ok_or(Faults::OVER_BUDGET);
-        if let Some(filter) = &self.0.filter
-            && machine::truth(&machine.run(filter, row)?)? != Some(true)
-        {
+        if !self.matches(machine, row)? {
             return Ok(());
         }
         let mut key = Vec::with_capacity(self.0.keys.len());
@@ -174,12 +223,8 @@ impl Plan {
         }
         let (group, added) = groups.entry(key);
         spend(added)?;
-        for ((measure, input), state) in self.0.measures.iter().zip(&mut group.states) {
-            let mut input = machine.run(input, row)?;
-            if measure.takes_numbers() {
-                input = arithmetic::number(&input)?.map_or(Value::Null, Value::from);
-            }
-            spend(state.add(input))?;
+        for ((measure, program), state) in self.0.measures.iter().zip(&mut group.states) {
+            spend(state.add(input(machine, *measure, program, row)?))?;
         }
         Ok(())
     }
@@ -208,6 +253,21 @@ impl fmt::Debug for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Plan").finish_non_exhaustive()
     }
+}
+
+/// The value of `program` for `row`, as `measure` reads it.
+#[inline(never)]
+fn input(
+    machine: &mut Machine,
+    measure: Measure,
+    program: &[Step],
+    row: &[Value],
+) -> Result<Value, Unable> {
+    let value = machine.run(program, row)?;
+    if !measure.takes_numbers() {
+        return Ok(value);
+    }
+    Ok(arithmetic::number(&value)?.map_or(Value::Null, Value::from))
 }
 
 fn within(count: usize, limit: usize, what: &'static str) -> Result<(), Error> {

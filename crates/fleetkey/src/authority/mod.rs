@@ -1,5 +1,6 @@
 //! The offline signer of credentials and revocations.
 
+mod approve;
 mod enrol;
 mod publish;
 mod registry;

@@ -1,7 +1,9 @@
-//! The authority's record of what it has signed. All of it is public.
+//! The authority's record of what it has signed. None of it is secret.
+
+use std::collections::BTreeMap;
 
 use fleetkey_core::trust::{Bulletin, Credential, Name, Role, Trust};
-use fleetkey_core::{KeyId, Party, Signed, Time};
+use fleetkey_core::{Digest, KeyId, Party, Signed, Time};
 use minicbor::{Decode, Encode};
 
 use crate::{Error, Result};
@@ -21,6 +23,9 @@ pub(super) struct Registry {
     /// key signed is never taken in again, since that key may have leaked since.
     #[n(4)]
     pub published_generation: Option<u32>,
+    /// The text of each statement that has been approved. Credentials say which still are.
+    #[cbor(n(5), default)]
+    pub statements: BTreeMap<Digest, String>,
 }
 
 /// A credential, with copies of the fields by which it is looked up.

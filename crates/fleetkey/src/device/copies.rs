@@ -15,6 +15,7 @@ impl Device {
     /// Do not use it on a home that replaces its original: those queries would count it twice.
     pub fn new_identity(&mut self) -> Result<()> {
         self.home.inner.state.device.own_id = Some(DeviceId(rand::random()));
+        self.home.inner.state.custody.disown();
         self.home.commit()
     }
 }

@@ -1,8 +1,10 @@
 //! A device: it holds one owner's rows, and does all that is pending whenever it connects.
 
+mod certify;
 mod consent;
 mod copies;
 mod log;
+mod noisy;
 mod rows;
 mod shell;
 mod tables;
@@ -46,6 +48,8 @@ pub struct Visit {
     pub merges: u32,
     /// Results released.
     pub releases: u32,
+    /// Noisy queries whose tickets it now holds. They have no result until it visits again.
+    pub tickets: u32,
     /// Messages that were refused, forks and rollbacks. None of them stopped the rest of the visit.
     pub problems: Vec<Error>,
     /// What is normal but worth knowing, such as a missing slot or a credential near its expiry.
@@ -70,6 +74,12 @@ impl Device {
         self.connected_since = Some(since);
     }
 
+    /// Gives up the fixed time of noisy answers, and with it their privacy. It is for simulations.
+    #[doc(hidden)]
+    pub fn hurry(&mut self) {
+        self.home.inner.site.is_hurried = true;
+    }
+
     /// One visit: revocations, shares, keys, answers and merges.
     ///
     /// An error means that the visit was cut short, or that this device has no standing. What was
@@ -80,7 +90,14 @@ impl Device {
         let explain =
             |facts: Vec<fleetkey_device::Error>| facts.into_iter().map(Error::from).collect();
         let fleetkey_device::Visit {
-            shares, confirmations, led, answers, merges, releases, ..
+            shares,
+            confirmations,
+            led,
+            answers,
+            merges,
+            releases,
+            tickets,
+            ..
         } = made;
         let (party, cursor, come_back) = (self.home.inner.party.id(), made.cursor, made.come_back);
         Ok(Visit {
@@ -91,6 +108,7 @@ impl Device {
             answers,
             merges,
             releases,
+            tickets,
             problems: explain(made.problems),
             notes: explain(made.notes),
             bookmark: Bookmark { party, cursor, come_back },

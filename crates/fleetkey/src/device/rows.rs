@@ -4,16 +4,20 @@
 //! SQLite sees the rows only in memory, and so can leave none in a journal or a temporary file.
 
 use std::hash::{Hash, Hasher};
+use std::time::Instant;
 
 use fleetkey_query::rusqlite::{self, Connection};
-use fleetkey_query::{Access, MAX_PLAIN_ROWS, Partial, Plan, sqlite_value};
+use fleetkey_query::{Access, MAX_PLAIN_ROWS, Partial, Plan, Scanned, sqlite_value};
 use fleetkey_tally::Value as Tallied;
+use fleetkey_tally::internal::Frame;
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
 use crate::error::printable;
 use crate::home::Inner;
-use crate::state::tables::Stored;
+use crate::state::RecordId;
+use crate::state::device::DeviceState;
+use crate::state::tables::{Stored, View};
 use crate::{Error, Result};
 
 pub(super) type Row = Vec<Datum>;
@@ -27,53 +31,115 @@ pub(super) enum Datum {
     Text(String),
 }
 
-/// Most queries have a portable plan, which spares loading the rows into SQLite.
+/// Tables and views, and the way to their rows.
+#[derive(Clone, Copy)]
+pub(super) struct Shelf<'a> {
+    pub tables: &'a [Stored],
+    pub views: &'a [View],
+    pub read: &'a dyn Fn(RecordId) -> Result<Vec<Row>>,
+    /// When loading is given up.
+    pub deadline: Option<Instant>,
+}
+
+impl<'a> Shelf<'a> {
+    /// All that the owner has.
+    pub fn of(state: &'a DeviceState, read: &'a dyn Fn(RecordId) -> Result<Vec<Row>>) -> Self {
+        Self { tables: &state.tables, views: &state.views, read, deadline: None }
+    }
+
+    /// Most queries have a portable plan, which spares loading the rows into SQLite.
+    pub fn answer(&self, plan: &Plan, access: &Access, max_bytes: usize) -> Result<Partial> {
+        let plain = self.small_table(plan).and_then(|table| {
+            plan.answer_rows(&table.declared(), || self.rows(table), access, max_bytes)
+        });
+        plain.map_or_else(|| Ok(plan.answer_on(self.database_for(plan)?, access, max_bytes)), Ok)
+    }
+
+    /// The same for a noisy answer. `None` for no grant, and for any fault of the query.
+    pub fn scan(&self, plan: &Plan, frame: &Frame, access: &Access) -> Result<Option<Scanned>> {
+        let plain = self.small_table(plan).and_then(|table| {
+            Scanned::from_rows(plan, frame, &table.declared(), || self.rows(table), access)
+        });
+        Ok(match plain {
+            None => {
+                Scanned::from_database(plan, frame, self.database_for(plan)?, access, self.deadline)
+            }
+            plain => plain,
+        })
+    }
+
+    /// Whether `plan` may read the rows of the table `name`.
+    pub fn is_read_by(&self, plan: &Plan, name: &str) -> bool {
+        let is_named = |name: &str| plan.tables().any(|table| table.eq_ignore_ascii_case(name));
+        is_named(name) || self.views.iter().any(|view| is_named(&view.name))
+    }
+
+    /// A database of the tables and views, in which only the tables that are `wanted` have rows.
+    pub fn database(&self, wanted: impl Fn(&str) -> bool) -> Result<Connection> {
+        let database = Connection::open_in_memory().map_err(sqlite)?;
+        database.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map_err(sqlite)?;
+        for table in self.tables {
+            create_table(&database, table)?;
+            if wanted(&table.name) {
+                self.load(table, &database)?;
+            }
+        }
+        for view in self.views {
+            create_view(&database, &view.name, &view.sql)?;
+        }
+        database.execute_batch("COMMIT").map_err(sqlite)?;
+        Ok(database)
+    }
+
+    fn database_for(&self, plan: &Plan) -> Result<Connection> {
+        self.database(|name| self.is_read_by(plan, name))
+    }
+
+    fn small_table(&self, plan: &Plan) -> Option<&Stored> {
+        let table = self.tables.iter().find(|table| table.name.eq_ignore_ascii_case(plan.table()));
+        table.filter(|table| table.rows <= MAX_PLAIN_ROWS as u64)
+    }
+
+    /// A record that cannot be read is read again for SQLite, which reports it.
+    fn rows(&self, table: &Stored) -> Option<Vec<Vec<Tallied>>> {
+        let mut rows = Vec::new();
+        for record in &table.records {
+            let stored = (self.read)(*record).ok()?.into_iter();
+            rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
+        }
+        Some(rows)
+    }
+
+    fn load(&self, table: &Stored, database: &Connection) -> Result<()> {
+        let places = vec!["?"; table.columns.len()].join(", ");
+        let insert = format!("INSERT INTO {} VALUES ({places})", quoted(&table.name));
+        let mut insert = database.prepare(&insert).map_err(sqlite)?;
+        for record in &table.records {
+            for row in (self.read)(*record)? {
+                if self.deadline.is_some_and(|end| Instant::now() > end) {
+                    return Err(Error::Overrun);
+                }
+                let values = rusqlite::params_from_iter(row.into_iter().map(sqlite_value));
+                insert.execute(values).map_err(sqlite)?;
+            }
+        }
+        Ok(())
+    }
+}
+
 pub(super) fn answer(
     home: &Inner,
     plan: &Plan,
     access: &Access,
     max_bytes: usize,
 ) -> Result<Partial> {
-    let mut tables = home.state.device.tables.iter();
-    let table = tables.find(|table| table.name.eq_ignore_ascii_case(plan.table()));
-    if let Some(table) = table.filter(|table| table.rows <= MAX_PLAIN_ROWS as u64) {
-        // A record that cannot be read is read again below, which reports it.
-        let rows = || {
-            let mut rows = Vec::new();
-            for record in &table.records {
-                let stored = home.site.read_record::<Vec<Row>>(*record).ok()?.into_iter();
-                rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
-            }
-            Some(rows)
-        };
-        let columns = table.columns.iter().map(|column| (&column.name[..], column.affinity.sql()));
-        if let Some(answer) =
-            plan.answer_rows(&columns.collect::<Vec<_>>(), rows, access, max_bytes)
-        {
-            return Ok(answer);
-        }
-    }
-    let is_named = |name: &str| plan.tables().any(|table| table.eq_ignore_ascii_case(name));
-    let reads_view = home.state.device.views.iter().any(|view| is_named(&view.name));
-    Ok(plan.answer_on(database(home, |name| reads_view || is_named(name))?, access, max_bytes))
+    Shelf::of(&home.state.device, &|record| home.site.read_record(record))
+        .answer(plan, access, max_bytes)
 }
 
-/// A database of the owner's tables and views, in which only the tables that are `wanted` have rows.
-pub(super) fn database(home: &Inner, wanted: impl Fn(&str) -> bool) -> Result<Connection> {
-    let state = &home.state.device;
-    let database = Connection::open_in_memory().map_err(sqlite)?;
-    database.execute_batch("PRAGMA temp_store = MEMORY; BEGIN").map_err(sqlite)?;
-    for table in &state.tables {
-        create_table(&database, table)?;
-        if wanted(&table.name) {
-            load(home, table, &database)?;
-        }
-    }
-    for view in &state.views {
-        create_view(&database, &view.name, &view.sql)?;
-    }
-    database.execute_batch("COMMIT").map_err(sqlite)?;
-    Ok(database)
+/// A database of all that the owner has.
+pub(super) fn database(home: &Inner) -> Result<Connection> {
+    Shelf::of(&home.state.device, &|record| home.site.read_record(record)).database(|_| true)
 }
 
 /// rusqlite refuses a second statement, so `sql` can define the view and do nothing else.
@@ -95,21 +161,6 @@ fn create_table(database: &Connection, table: &Stored) -> Result<()> {
         columns.collect::<Vec<_>>().join(", ")
     );
     database.execute(&create, []).map(drop).map_err(sqlite)
-}
-
-fn load(home: &Inner, table: &Stored, database: &Connection) -> Result<()> {
-    let places = vec!["?"; table.columns.len()].join(", ");
-    let mut insert = database
-        .prepare(&format!("INSERT INTO {} VALUES ({places})", quoted(&table.name)))
-        .map_err(sqlite)?;
-    for record in &table.records {
-        for row in home.site.read_record::<Vec<Row>>(*record)? {
-            insert
-                .execute(rusqlite::params_from_iter(row.into_iter().map(sqlite_value)))
-                .map_err(sqlite)?;
-        }
-    }
-    Ok(())
 }
 
 fn quoted(identifier: &str) -> String {

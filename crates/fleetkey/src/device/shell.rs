@@ -1,15 +1,16 @@
 //! A host's part in a visit: it runs the SQL, and keeps a record that its owner can read.
 
+use fleetkey_core::budget::{Epsilon, Month};
 use fleetkey_core::trust::{Member, Name};
 use fleetkey_core::{DeviceId, QueryId};
 use fleetkey_device::Result;
-use fleetkey_device::internal::{self, Entry, Shell};
+use fleetkey_device::internal::{self, Entry, Shell, Task};
 use fleetkey_query::{Plan, Release};
 use fleetkey_tally::internal::{Faults, Shape};
 use fleetkey_tally::{Partial, Room};
 
 use super::log::Log;
-use super::rows;
+use super::{noisy, rows};
 use crate::grants::access;
 use crate::home::{Host, Inner};
 use crate::state::device::{Answered, Reply};
@@ -40,6 +41,18 @@ impl Shell for Log {
         Ok(rows::answer(home, plan, &access(querier), room.answer_bytes)?.0)
     }
 
+    fn can_run(&self, sql: &Sql, _: Month) -> bool {
+        sql.plan.is_ok()
+    }
+
+    fn numbers(&self, home: &Inner, sql: &Sql, task: Task<'_>) -> Result<Option<Vec<i64>>> {
+        let Ok(plan) = &sql.plan else { return Ok(None) };
+        let (query, deadline) =
+            ((plan, task.frame, access(task.querier)), home.site.end_of(task.lap));
+        let bounded = noisy::numbers(home, query, &|month| task.paid.covers(month), deadline)?;
+        Ok(bounded.map(|(numbers, _)| numbers))
+    }
+
     fn release(sql: &Sql, merged: Partial, min_group: u32) -> Vec<u8> {
         let plan = sql.plan.as_ref().map_err(Clone::clone);
         let release =
@@ -53,8 +66,13 @@ impl Shell for Log {
         sql.text.clone()
     }
 
-    fn has_opted_out(&self, home: &Inner, querier: &Name) -> bool {
+    fn refuses(&self, home: &Inner, querier: &Name, is_noisy: bool) -> bool {
         home.state.device.opted_out.contains(querier)
+            || !is_noisy && home.state.device.is_noisy_only
+    }
+
+    fn cap(&self, home: &Inner) -> Epsilon {
+        home.state.device.cap()
     }
 
     fn identity(home: &Inner) -> DeviceId {
@@ -68,13 +86,13 @@ impl Shell for Log {
     fn record(&mut self, home: &mut Inner, entries: Vec<Entry>) -> Result<()> {
         let deadline = entries.iter().map(|entry| entry.deadline).max().unwrap_or_default();
         let at = home.site.clock.now();
-        let answered = |Entry { query, querier, sql, reply, .. }| {
+        let answered = |Entry { query, querier, sql, reply, epsilon, .. }| {
             let reply = match reply {
                 internal::Reply::Data => Reply::Data,
                 internal::Reply::Dummy => Reply::Dummy,
                 internal::Reply::OptedOut => Reply::OptedOut,
             };
-            Answered { id: query, querier, sql, at, reply, sent: false }
+            Answered { id: query, querier, sql, at, reply, sent: false, epsilon }
         };
         Ok(self.add(home, entries.into_iter().map(answered).collect(), deadline)?)
     }

@@ -1,18 +1,22 @@
 //! The owner's tables and views: importing, listing, reading and dropping.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 
+use fleetkey_core::budget::Month;
 use fleetkey_import::{Cell, Column, Kind};
 use fleetkey_query::{Access, Partial, Plan, Table};
+use fleetkey_tally::internal::{Cut, Frame};
 
-use super::Device;
 use super::rows::{self, Datum, Row};
+use super::{Device, noisy};
 use crate::error::printable;
 use crate::state::tables::{Affinity, Stored, StoredColumn, View};
 use crate::{Error, Result};
 
 /// All of a device's rows must fit in memory, at about this many bytes.
 const MAX_STORED_BYTES: u64 = 512 << 20;
+/// A noisy answer looks at its clock between records, so an import is cut into some of about this size.
+const RECORD_BYTES: usize = 4 << 20;
 const MAX_TABLES: usize = 256;
 /// SQLite's own limit.
 const MAX_COLUMNS: usize = 2000;
@@ -81,11 +85,9 @@ impl Device {
         if before.is_none() {
             self.check_new_name(table)?;
         }
-        let (mut stored, dropped) = match before {
-            Some(stored) if existing != Existing::Replace => (stored, Vec::new()),
-            replaced => {
-                (Stored::new(table, columns)?, replaced.map(|old| old.records).unwrap_or_default())
-            }
+        let (mut stored, replaced) = match before {
+            Some(stored) if existing != Existing::Replace => (stored, None),
+            replaced => (Stored::new(table, columns)?, replaced),
         };
         let mut fresh = stored.conform(columns, rows)?;
         if existing == Existing::Skip {
@@ -108,28 +110,33 @@ impl Device {
                     .into(),
             ));
         }
-        if !fresh.is_empty() {
-            stored.records.push(self.home.write_record(&fresh)?);
-        }
         let imported = Imported {
             added: fresh.len() as u64,
             skipped: (rows.len() - fresh.len()) as u64,
             total: stored.rows,
         };
+        for (month, rows) in self.by_month(fresh, &stored, replaced.as_ref()) {
+            let longest =
+                rows.iter().map(|row| row.iter().map(Datum::size).sum()).fold(1, usize::max);
+            for part in rows.chunks(RECORD_BYTES.div_ceil(longest).max(1 << 10)) {
+                stored.records.push(self.home.write_record(&part)?);
+                stored.months.push(month);
+            }
+        }
         let tables = &mut self.home.inner.state.device.tables;
         match place.and_then(|index| tables.get_mut(index)) {
             Some(old) => *old = stored,
             None => tables.push(stored),
         }
         self.home.commit()?;
-        self.home.discard_records(dropped);
+        self.home.discard_records(replaced.into_iter().flat_map(|old| old.records));
         Ok(imported)
     }
 
     /// Defines a view, so that a querier can be granted less than a table, or another shape of it.
     pub fn create_view(&mut self, name: &str, select: &str) -> Result<()> {
         self.check_new_name(name)?;
-        let database = rows::database(&self.home.inner, |_| true)?;
+        let database = rows::database(&self.home.inner)?;
         fleetkey_query::select(&database, select)?;
         rows::create_view(&database, name, select)?;
         self.home.inner.state.device.views.push(View { name: name.into(), sql: select.into() });
@@ -173,13 +180,24 @@ impl Device {
 
     /// Runs the owner's own SELECT over the owner's own rows.
     pub fn sql(&self, select: &str) -> Result<Table> {
-        Ok(fleetkey_query::select(&rows::database(&self.home.inner, |_| true)?, select)?)
+        Ok(fleetkey_query::select(&rows::database(&self.home.inner)?, select)?)
     }
 
     /// What this device would answer, for a dry run.
     #[doc(hidden)]
     pub fn try_out(&self, plan: &Plan, access: &Access, max_bytes: usize) -> Result<Partial> {
         rows::answer(&self.home.inner, plan, access, max_bytes)
+    }
+
+    /// The same for a noisy query, over all months. `None` stands for zeros.
+    #[doc(hidden)]
+    pub fn try_out_noisy(
+        &self,
+        plan: &Plan,
+        frame: &Frame,
+        access: &Access,
+    ) -> Result<Option<(Vec<i64>, Cut)>> {
+        noisy::numbers(&self.home.inner, (plan, frame, access.clone()), &|_| true, None)
     }
 
     fn check_new_name(&self, name: &str) -> Result<()> {
@@ -201,6 +219,44 @@ impl Device {
             return Ok(());
         };
         Err(Error::Invalid(fault))
+    }
+
+    /// Sorts the `fresh` rows of `table` by the month in which each was first stored. That is this month,
+    /// but for a row that the `replaced` table had too, in the columns that they share. Otherwise a
+    /// daily import with `--replace` would refill every budget.
+    fn by_month(
+        &self,
+        fresh: Vec<Row>,
+        table: &Stored,
+        replaced: Option<&Stored>,
+    ) -> BTreeMap<Month, Vec<Row>> {
+        let old_place = |new: &StoredColumn| {
+            replaced?.columns.iter().position(|old| old.name.eq_ignore_ascii_case(&new.name))
+        };
+        let shared = table
+            .columns
+            .iter()
+            .enumerate()
+            .filter_map(|(new, column)| Some((new, old_place(column)?)));
+        let (new, old): (Vec<_>, Vec<_>) = shared.unzip();
+        let part = |row: &Row, places: &[usize]| -> Row {
+            places.iter().filter_map(|place| row.get(*place).cloned()).collect()
+        };
+        let mut known = HashMap::<Row, VecDeque<Month>>::new();
+        for (record, month) in
+            replaced.iter().filter(|_| !old.is_empty()).flat_map(|old| old.dated_records())
+        {
+            // Replacing a table is the cure for a damaged record, so one must not stop it.
+            for row in self.home.read_record::<Vec<Row>>(record).unwrap_or_default() {
+                known.entry(part(&row, &old)).or_default().push_back(month);
+            }
+        }
+        let (now, mut months) = (Month::of(self.home.now()), BTreeMap::<_, Vec<_>>::new());
+        for row in fresh {
+            let first = known.get_mut(&part(&row, &new)).and_then(VecDeque::pop_front);
+            months.entry(first.unwrap_or(now)).or_default().push(row);
+        }
+        months
     }
 
     /// Each stored row cancels one equal new row, so a file's own repeats are kept.
@@ -232,6 +288,7 @@ impl Stored {
             records: Vec::new(),
             rows: 0,
             bytes: 0,
+            months: Vec::new(),
         })
     }
 
@@ -324,15 +381,4 @@ impl StoredColumn {
 
 fn is_huge(cell: &Cell) -> bool {
     matches!(cell, Cell::Integer(value) if *value as f64 as i128 != i128::from(*value))
-}
-
-impl Affinity {
-    pub(super) fn sql(self) -> &'static str {
-        match self {
-            Self::Undecided => "",
-            Self::Integer => "INTEGER",
-            Self::Real => "REAL",
-            Self::Text => "TEXT",
-        }
-    }
 }

@@ -7,6 +7,7 @@ mod token;
 use std::io;
 use std::time::Duration;
 
+use fleetkey_core::budget::{Epsilon, Month};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::policy::DAY;
 use fleetkey_core::trust::Name;
@@ -145,6 +146,16 @@ pub enum Error {
     #[error("the relay is of version 1, which cannot {cannot}; upgrade the relay")]
     #[non_exhaustive]
     OldRelay { cannot: &'static str },
+
+    #[error(
+        "a noisy query did not finish in its fixed time, so it got a dummy; its querier can give a longer --answer-time"
+    )]
+    Overrun,
+    #[error(
+        "this query costs ε {cost} of each month that it reads, and {month} has {left} left; {cure}"
+    )]
+    #[non_exhaustive]
+    Overspent { cost: Epsilon, month: Month, left: Epsilon, cure: String },
 }
 
 impl Error {

@@ -1,9 +1,11 @@
 //! The home of a device or a querier on a host. Its rules are `fleetkey-device`'s.
 
+mod certified;
 mod keys;
 mod site;
 
 use fleetkey_core::api::Board;
+use fleetkey_core::budget::{Epsilon, Month};
 use fleetkey_core::trust::{Fleet, Name, Role};
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{DeviceId, Time};
@@ -12,8 +14,9 @@ use fleetkey_device::{Fact, Limits};
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
+pub use self::certified::CertifiedResult;
 pub use self::keys::KeyInfo;
-pub(crate) use self::site::Host;
+pub(crate) use self::site::{Host, SealedRecord};
 
 use self::site::{IDENTITY_FILE, STATE_FILE};
 use crate::identity::armor::{self, Blocks};
@@ -67,6 +70,12 @@ impl Home {
     /// When this party's credential expires, unless it is renewed.
     pub fn expires(&self) -> Time {
         self.inner.state.own.not_after
+    }
+
+    /// What the noisy queries of `querier` have spent of `month`, or with `None` those of all queriers.
+    /// A querier's home knows only what was asked from it.
+    pub fn spent(&self, querier: Option<&Name>, month: Month) -> Epsilon {
+        self.inner.state.custody.ledger.spent(querier, month)
     }
 
     /// Fetches revocations, a renewed credential and the newest keys, and sends nothing of its own.

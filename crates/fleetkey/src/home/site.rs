@@ -1,9 +1,11 @@
 //! A home's files: `identity.pem`, which never changes, the sealed `state`, and the records that
 //! the state names. A record is written once, so one that is altered, swapped or removed is noticed.
 
+use std::time::{Duration, Instant};
+
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{Secret, Time};
-use fleetkey_device::internal::Site;
+use fleetkey_device::internal::{Lap, Site};
 use minicbor::{Decode, Encode};
 use zeroize::Zeroizing;
 
@@ -11,7 +13,7 @@ use crate::state::RecordId;
 use crate::state::device::DeviceState;
 use crate::state::querier::QuerierState;
 use crate::storage::{self, Files};
-use crate::{Clock, Result};
+use crate::{Clock, Error, Result};
 
 pub(super) const IDENTITY_FILE: &str = "identity.pem";
 pub(super) const STATE_FILE: &str = "state";
@@ -19,15 +21,42 @@ pub(super) const STATE_FILE: &str = "state";
 /// What a host gives a home.
 pub(crate) struct Host {
     pub clock: Clock,
+    /// Whether laps are neither waited for nor kept to, as in a simulation.
+    pub is_hurried: bool,
+    started: Instant,
     pub(super) files: Files,
     vault: Vault,
     /// The text of `identity.pem`, until the first write makes the home.
     unwritten: Option<Zeroizing<String>>,
 }
 
+/// A record as it is stored, which any thread can open.
+pub(crate) struct SealedRecord {
+    name: String,
+    sealed: Vec<u8>,
+    vault: Vault,
+    /// What errors call it.
+    place: String,
+}
+
+impl SealedRecord {
+    pub fn open<T: for<'b> Decode<'b, ()>>(&self) -> Result<T> {
+        let damaged = |_| Error::Damaged { place: self.place.clone() };
+        let plain = self.vault.open(&self.name, &self.sealed).map_err(damaged)?;
+        Ok(storage::decode(&plain, "stored record")?)
+    }
+}
+
 impl Host {
     pub(super) fn new(files: Files, vault: Vault, unwritten: Option<Zeroizing<String>>) -> Self {
-        Self { clock: Clock::default(), files, vault, unwritten }
+        Self {
+            clock: Clock::default(),
+            is_hurried: false,
+            started: Instant::now(),
+            files,
+            vault,
+            unwritten,
+        }
     }
 
     /// Writes a record. It counts only once a committed state names it.
@@ -39,12 +68,26 @@ impl Host {
     }
 
     pub fn read_record<T: for<'b> Decode<'b, ()>>(&self, id: RecordId) -> Result<T> {
-        let name = id.file();
-        let plain = self
-            .vault
-            .open(&name, &self.files.need(&name)?)
-            .map_err(|_| self.files.damaged(&name))?;
-        Ok(storage::decode(&plain, "stored record")?)
+        self.sealed_record(id)?.open()
+    }
+
+    pub fn sealed_record(&self, id: RecordId) -> Result<SealedRecord> {
+        let (name, vault) = (id.file(), self.vault.clone());
+        Ok(SealedRecord {
+            sealed: self.files.need(&name)?,
+            place: self.files.describe(&name),
+            name,
+            vault,
+        })
+    }
+
+    /// When `lap` is over, unless time is not kept.
+    pub fn end_of(&self, lap: Lap) -> Option<Instant> {
+        let now = self.started.elapsed().as_millis() as u64;
+        // From whole milliseconds, so that it does not depend on when it is asked.
+        let start = now.saturating_sub((now as u32).wrapping_sub(lap.start).into());
+        (!self.is_hurried)
+            .then(|| self.started + Duration::from_millis(start + u64::from(lap.length)))
     }
 
     /// Removes records that the committed state no longer names.
@@ -74,5 +117,15 @@ impl Site for Host {
 
     fn seed(&self) -> fleetkey_device::Result<Secret> {
         Ok(Secret::random(&mut rand::rng()))
+    }
+
+    fn timer(&self) -> Option<u32> {
+        Some(self.started.elapsed().as_millis() as u32)
+    }
+
+    fn wait(&self, lap: Lap) {
+        if let Some(end) = self.end_of(lap) {
+            std::thread::sleep(end.saturating_duration_since(Instant::now()));
+        }
     }
 }

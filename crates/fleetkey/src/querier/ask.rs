@@ -5,6 +5,8 @@ use std::time::Duration;
 use fleetkey_core::keys::KeyName;
 use fleetkey_core::{QueryId, Time};
 
+use super::queries::asks_the_same;
+use super::question::{Noise, Prepared, Question};
 use super::survey::{Chosen, Survey};
 use super::sync::Tended;
 use super::{Action, Querier, QueryOptions, QueryState, Synced};
@@ -38,22 +40,43 @@ impl Querier {
     /// A result that lacks devices for want of room is not given. The question is asked again at the
     /// size that they need, unless [`QueryOptions::pad_fully`] is set.
     pub fn ask(&mut self, relay: &Relay, sql: &str, options: QueryOptions) -> Result<Asking> {
-        let (plan, may_grow) = (options.plan(sql, self.home.now())?, !options.pad_fully);
-        let options = options.fitted_to(&plan);
+        self.ask_question(relay, Question { sql, options, noise: None })
+    }
+
+    /// The same for a noisy result, which is submitted only once. See [`Self::submit_noisy`].
+    pub fn ask_noisy(
+        &mut self,
+        relay: &Relay,
+        sql: &str,
+        options: QueryOptions,
+        noise: &Noise,
+    ) -> Result<Asking> {
+        self.ask_question(relay, Question { sql, options, noise: Some(noise) })
+    }
+
+    #[doc(hidden)]
+    pub fn ask_question(&mut self, relay: &Relay, question: Question<'_>) -> Result<Asking> {
+        let may_grow = !question.options.pad_fully;
+        question.prepare(self.home.now())?;
         self.committing(|this| {
             let board = this.home.catch_up(relay, &mut this.findings)?;
-            this.check_rights(&plan, options)?;
-            let lasting = options.needs_keys_until(this.home.now());
+            let question = this.as_approved(question);
+            let prepared = question.prepare(this.home.now())?;
+            this.check_rights(&prepared)?;
+            let lasting = question.options.needs_keys_until(this.home.now());
             let enlarged = |this: &Self, query: Option<QueryId>| {
                 query.filter(|_| may_grow).map_or(Ok(None), |id| this.enlarged(id))
             };
-            let mut query = this.awaited(sql, options);
+            let mut query = this.awaited(question.sql, &prepared);
+            if query.is_none() {
+                this.ledger_after(&prepared)?;
+            }
             let needs_keys = query.is_none() || enlarged(this, query)?.is_some();
             let Tended { report: mut synced, survey, shelves } =
                 this.tend(relay, board, if needs_keys { lasting } else { Time(0) })?;
             let keys = || Chosen::from(&shelves, lasting);
             if query.is_none() {
-                query = this.submit_when_gathered(relay, &survey, keys(), sql, options)?;
+                query = this.submit_when_gathered(relay, &survey, keys(), question)?;
             }
             let mut state = query.map(|id| this.state_of(relay, &survey.board, id)).transpose()?;
             if let Some((cramped, larger)) = enlarged(this, query)? {
@@ -93,14 +116,12 @@ impl Querier {
         self.home.commit()
     }
 
-    fn awaited(&self, sql: &str, options: QueryOptions) -> Option<QueryId> {
+    fn awaited(&self, sql: &str, prepared: &Prepared) -> Option<QueryId> {
         let mut all = self.home.book().queries.iter().rev();
         let same = all.find(|asked| {
             asked.later.is_awaited
                 && asked.sql == sql
-                && self
-                    .query(asked.id)
-                    .is_ok_and(|query| QueryOptions::of(&query, asked) == options.as_posted())
+                && self.query(asked.id).is_ok_and(|query| asks_the_same(&query, asked, prepared))
         });
         same.map(|asked| asked.id)
     }
@@ -110,9 +131,9 @@ impl Querier {
         relay: &Relay,
         survey: &Survey,
         keys: Option<Chosen>,
-        sql: &str,
-        options: QueryOptions,
+        question: Question<'_>,
     ) -> Result<Option<QueryId>> {
+        let options = question.options;
         let Some(keys) = keys else {
             self.home.book_mut().is_gathering = true;
             return Ok(None);
@@ -130,8 +151,9 @@ impl Querier {
         if self.home.book().is_gathering && lacking.map(wait_for).any(|end| now < end) {
             return Ok(None);
         }
-        let mut asked = self.draft_query(survey, &keys, sql, options, None)?;
-        (asked.later.is_awaited, asked.later.widen_until) = (true, Some(young_until));
+        let mut asked = self.draft_query(survey, &keys, question, None)?;
+        (asked.later.is_awaited, asked.later.widen_until) =
+            (true, question.noise.is_none().then_some(young_until));
         self.home.book_mut().is_gathering = false;
         self.enter_and_post(relay, asked).map(Some)
     }

@@ -3,20 +3,17 @@
 use std::time::Duration;
 
 use fleetkey_core::policy::{self, DAY};
-use fleetkey_core::query::{Bounds, Courier, Posting, Query};
+use fleetkey_core::query::{Bounds, Courier, Query};
 use fleetkey_core::{Time, limits};
 use fleetkey_query::{Dialect, Plan, Release};
 
+use crate::Result;
 use crate::state::asked::Asked;
-use crate::{Clock, Result};
 
 /// Asks which of the granted tables and columns exist, and on how many devices. The column `*` stands
 /// for a table itself.
 pub const SCHEMA_SQL: &str = "SELECT table_name, column_name, MAX(type) AS type, DEVICES() AS devices \
     FROM \"fleetkey.columns\" GROUP BY 1, 2";
-
-/// Sent in place of a portable plan, so that devices can tell this querier from one of version 1.
-const NO_PLAN: [u8; 1] = [0xf6];
 
 /// When collection ends, and how large an answer may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,24 +34,8 @@ pub struct QueryOptions {
 }
 
 impl QueryOptions {
-    /// What of `sql`, asked with these options, is beyond the chips, and what follows from that.
-    pub fn beyond_chips(&self, sql: &str) -> Result<Option<String>> {
-        let (plan, most) = (self.plan(sql, Clock::default().now())?, limits::CHIP_QUERY_BYTES);
-        Ok(if Posting::sealed_size(plan.text(), &annex(&plan)) > most {
-            Some(format!("its text takes more than {most} bytes, so they may not answer at all"))
-        } else if self.fitted_to(&plan).answer_size as usize > most {
-            let effect = "so they merge none, and above four times that they may not answer at all";
-            Some(format!("its answers take more than {most} bytes, {effect}"))
-        } else {
-            plan.for_chips()
-                .err()
-                .map(|cause| format!("{cause}; the result counts any chips as left out"))
-        })
-    }
-
     /// The plan of `sql`, if it were asked at `now`.
-    #[doc(hidden)]
-    pub fn plan(&self, sql: &str, now: Time) -> Result<Plan> {
+    pub(super) fn plan(&self, sql: &str, now: Time) -> Result<Plan> {
         let mut dialect = Dialect::default();
         (dialect.per_device, dialect.now) = (self.per_device, now.0.try_into().ok());
         Ok(Plan::parse_in(sql, dialect)?)
@@ -76,8 +57,7 @@ impl QueryOptions {
     }
 
     /// With the answer size that will be posted.
-    #[doc(hidden)]
-    pub fn fitted_to(self, plan: &Plan) -> Self {
+    pub(super) fn fitted_to(self, plan: &Plan) -> Self {
         let needed = plan.longest_answer().filter(|_| !self.pad_fully);
         let needed = needed.and_then(|bytes| {
             u32::try_from((bytes + Courier::OVERHEAD).next_multiple_of(limits::MIN_ANSWER_BYTES))
@@ -103,9 +83,4 @@ impl Default for QueryOptions {
     fn default() -> Self {
         Self { size: None, deadline: DAY, answer_size: 4096, pad_fully: false, per_device: false }
     }
-}
-
-/// What goes with the SQL of `plan`.
-pub(super) fn annex(plan: &Plan) -> Vec<u8> {
-    plan.for_chips().unwrap_or(NO_PLAN.into())
 }

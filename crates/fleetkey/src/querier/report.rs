@@ -3,7 +3,7 @@
 use fleetkey_core::limits::MAX_ANSWER_BYTES;
 use fleetkey_core::query::Courier;
 use fleetkey_core::trust::Name;
-use fleetkey_query::{ENVELOPE_BYTES, LeftOut, Outcome, Plan, Release};
+use fleetkey_query::{ENVELOPE_BYTES, LeftOut, Outcome, Plan, Release, Value as Cell};
 use serde_json::{Value, json};
 
 use super::coverage::Coverage;
@@ -48,6 +48,7 @@ impl Report {
     /// Whether there is a table, and whether it is whole.
     pub fn verdict(&self) -> Verdict {
         let is_whole = self.release.left_out.total() == 0
+            && self.short_of_budget() == 0
             && self.coverage.as_ref().is_none_or(Coverage::is_whole);
         match self.release.outcome {
             Outcome::Table { .. } if is_whole => Verdict::Done,
@@ -61,6 +62,12 @@ impl Report {
     pub fn summary(&self) -> String {
         let answers = count(self.release.answers, "answer");
         match &self.release.outcome {
+            Outcome::Table { .. } if let Some(noise) = &self.release.noise => format!(
+                "noisy at ε = {}, with 95% margins, from {answers}; each device added at most {} to at most {}",
+                noise.epsilon,
+                count(noise.max_rows, "row"),
+                count(noise.max_groups, "group"),
+            ),
             Outcome::Table { devices, withheld, .. } => {
                 let rows =
                     self.release.withheld_rows.map(|rows| format!(", with {}", count(rows, "row")));
@@ -83,7 +90,18 @@ impl Report {
     pub fn warnings(&self) -> Vec<String> {
         let gaps =
             self.coverage.iter().flat_map(|coverage| coverage.warnings(self.release.answers));
-        faults(&self.release.left_out, &self.tables).into_iter().chain(gaps).collect()
+        let short = Some(self.short_of_budget()).filter(|short| *short > 0).map(|short| {
+            format!(
+                "{} read no rows of some months, whose budget or cap is spent there; give a later --since or a lower --epsilon",
+                count(short, "device")
+            )
+        });
+        faults(&self.release.left_out, &self.tables)
+            .into_iter()
+            .chain(short)
+            .chain(self.faintness())
+            .chain(gaps)
+            .collect()
     }
 
     /// All but the table's columns and rows, as `docs/cli.md` describes it.
@@ -117,7 +135,49 @@ impl Report {
             Outcome::TooFew => {}
             Outcome::Failed { reason } => json["reason"] = json!(reason),
         }
+        if let (Some(noise), Outcome::Table { table, .. }) = (&release.noise, &release.outcome) {
+            let margin =
+                |row: usize, column: &Option<Vec<Option<f64>>>| match *column.as_ref()?.get(row)? {
+                    Some(f64::INFINITY) => Some(json!("Inf")),
+                    margin => Some(json!(margin)),
+                };
+            let row = |row| noise.margins.iter().map(|column| margin(row, column)).collect();
+            json["margins"] = json!((0..table.rows.len()).map(row).collect::<Vec<Vec<_>>>());
+            json["noise"] = json!({
+                "epsilon": noise.epsilon, "max_rows": noise.max_rows, "max_groups": noise.max_groups,
+                "short_of_budget": noise.short_of_budget,
+            });
+            json["devices"] = Value::Null;
+        }
         json
+    }
+
+    /// No fault that depends on a row is counted in a noisy result, so this is the only sign of one.
+    fn faintness(&self) -> Option<String> {
+        let (Some(noise), Outcome::Table { table, .. }) =
+            (&self.release.noise, &self.release.outcome)
+        else {
+            return None;
+        };
+        let mut sizes = Vec::new();
+        for (place, margins) in noise.margins.iter().enumerate() {
+            for (row, margin) in table.rows.iter().zip(margins.iter().flatten()) {
+                sizes.extend(margin.map(|margin| match row.get(place) {
+                    Some(Cell::Integer(whole)) => (whole.unsigned_abs() as f64, margin),
+                    Some(Cell::Real(real)) => (real.abs(), margin),
+                    _ => (0.0, margin),
+                }));
+            }
+        }
+        // Noise alone takes one of so many values this far once in a hundred results.
+        let margins = 1.55 + (sizes.len().max(1) as f64).ln() / 3.0;
+        sizes.iter().all(|(size, margin)| *size <= margins * margin).then(|| {
+            "no value can be told from zero; there may be too few devices for this --epsilon, or the query may match no row or no listed group, name a missing column, or need a longer --answer-time; try `fleetkey query check --sample`".into()
+        })
+    }
+
+    fn short_of_budget(&self) -> u64 {
+        self.release.noise.as_ref().map_or(0, |noise| noise.short_of_budget)
     }
 }
 

@@ -8,7 +8,7 @@ use fleetkey_core::query::{Bounds, Query};
 use fleetkey_core::trust::{Name, Trust};
 use fleetkey_core::{Error as Protocol, QueryId, Time};
 use fleetkey_device::internal::{querier_key, retired, unfit};
-use fleetkey_query::{Plan, Release};
+use fleetkey_query::{NoisyPlan, Plan, Release};
 use minicbor::bytes::ByteVec;
 
 use super::coverage::Reach;
@@ -39,6 +39,8 @@ pub enum QueryState {
         answers: u64,
         /// How many pieces remain.
         parcels: u64,
+        /// Whether it is noisy, and waits only for the one device that may release it.
+        awaits_holder: bool,
     },
     /// It is over, with a table or the reason for none.
     Done(Release),
@@ -57,6 +59,13 @@ impl fmt::Display for QueryState {
             Self::Collecting { answers, size, deadline } => {
                 let of = size.map(|size| format!(" of {size}")).unwrap_or_default();
                 write!(f, "collecting answers, {answers}{of} so far, until {deadline}")
+            }
+            Self::Merging { answers, awaits_holder: true, .. } => {
+                write!(
+                    f,
+                    "{} merged; the device that holds the query's ticket releases them when it syncs",
+                    count(*answers, "answer")
+                )
             }
             Self::Merging { answers, .. } => {
                 write!(
@@ -120,8 +129,9 @@ impl Querier {
         }
         let state = self.home.book();
         let asked = state.latest(id)?;
-        let (is_tended, is_over) = (state.is_tended, asked.is_over(self.home.now()));
         let query = self.query(asked.id)?;
+        let is_noisy = query.noisy().is_some();
+        let (is_tended, is_over) = (state.is_tended, is_noisy || asked.is_over(self.home.now()));
         let Bounds { count, deadline, .. } = query.posting().bounds;
         Ok(
             match self
@@ -131,7 +141,7 @@ impl Querier {
                     QueryState::Collecting { answers, size: count, deadline }
                 }
                 Fate::Running(QueryStatus { answers, parcels, .. }) => {
-                    QueryState::Merging { answers, parcels }
+                    QueryState::Merging { answers, parcels, awaits_holder: is_noisy && parcels < 2 }
                 }
                 Fate::Released(release) | Fate::Failed(release) => QueryState::Done(release),
                 Fate::Interrupted(..) if is_tended && !is_over => {
@@ -171,6 +181,7 @@ impl Querier {
             self.home.book_mut().asked_mut(id)?.later.cancelled = true;
             return Ok(Fate::Failed(cancelled()));
         }
+        let is_noisy = query.noisy().is_some();
         let is_sent = self.home.book().asked(id)?.sent;
         let is_swept = now >= expires.plus(self.home.inner.retention().unwrap_or_default());
         match (status, self.unfit_key(query)) {
@@ -182,6 +193,12 @@ impl Querier {
             }
             (_, Some(retired @ Error::Retired { .. })) => Ok(Fate::Interrupted(retired, answers)),
             (None, _) if is_sent => Ok(Fate::Interrupted(lost(id), 0)),
+            (Some(QueryStatus { collecting: false, answers: 0, .. }), _) if is_noisy => {
+                failed("no device that can answer a noisy query visited in time; submit it again with a longer --deadline".into())
+            }
+            (Some(QueryStatus { parcels: 1, .. }), _) if is_noisy && now >= expires => failed(format!(
+                "the device that holds its ticket did not return before it expired at {expires}, and no other may release it; submit it again, which costs its budget again"
+            )),
             _ if now >= expires => failed(format!(
                 "no device finished it before it expired at {expires}; submit it again"
             )),
@@ -242,7 +259,13 @@ impl Querier {
             }
             opened => opened?,
         };
-        let release = Plan::parse_unrehearsed(&query.sql(&key)?)?.read_release(&bytes)?;
+        let (sql, annex) = query.text(&key)?;
+        let plan = Plan::parse_unrehearsed(&sql)?;
+        let release = match query.noisy() {
+            Some(terms) => NoisyPlan::of(plan, &annex, terms.charge.epsilon.thousandths())?
+                .read(&bytes, &mut rand::rng())?,
+            None => plan.read_release(&bytes)?,
+        };
         let bytes = release.to_bytes();
         let coverage = self.account_for(roll, query, release.answers)?;
         let (result, account) =

@@ -7,7 +7,7 @@ use fleetkey_core::{QueryId, Subject};
 use super::coverage::Reach;
 use super::results::Fate;
 use super::survey::{Chosen, Shelf, Survey};
-use super::{Action, Querier, QueryOptions, Synced};
+use super::{Action, Querier, QueryOptions, Question, Synced};
 use crate::{Error, Relay, Result};
 
 /// A question is asked again no more often than this, so a relay cannot have it asked for ever.
@@ -55,7 +55,8 @@ impl Querier {
             verified => verified?,
         };
         let options = QueryOptions::of(&query, &asked);
-        let may_repeat = asked.later.repeats < MAX_REPEATS && now < asked.expires;
+        let may_repeat =
+            query.noisy().is_none() && asked.later.repeats < MAX_REPEATS && now < asked.expires;
         let keys = Chosen::from(shelves, options.needs_keys_until(now));
         let notice = survey.board.queries.iter().find(|notice| notice.id == id);
         if let Some(notice) = notice.filter(|_| asked.sent && self.unfit_key(&query).is_none()) {
@@ -103,7 +104,12 @@ impl Querier {
             return self.give_up(old.id).and(Err(refused));
         }
         let first_asked = old.later.first_asked.or(Some(old.at));
-        let mut sequel = self.draft_query(survey, keys, &old.sql, options, first_asked)?;
+        let mut sequel = self.draft_query(
+            survey,
+            keys,
+            Question { sql: &old.sql, options, noise: None },
+            first_asked,
+        )?;
         (sequel.later.widen_until, sequel.later.repeats) =
             (old.later.widen_until, old.later.repeats + 1);
         self.home.book_mut().asked_mut(old.id)?.later.sequel = Some(sequel.id);

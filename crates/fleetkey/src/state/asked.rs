@@ -1,6 +1,6 @@
 //! What a querier keeps of a query.
 
-use fleetkey_core::{ExchangeId, QueryId, Time};
+use fleetkey_core::{Digest, ExchangeId, QueryId, Time};
 use minicbor::{Decode, Encode};
 
 use super::RecordId;
@@ -61,6 +61,9 @@ pub(crate) struct Later {
     /// When the first of those was asked, which is what `'now'` means in them all.
     #[n(10)]
     pub first_asked: Option<Time>,
+    /// Stands for the terms of a noisy query.
+    #[n(11)]
+    pub noise: Option<Digest>,
 }
 
 impl Asked {

@@ -1,5 +1,6 @@
 //! What only a device keeps.
 
+use fleetkey_core::budget::Epsilon;
 use fleetkey_core::cbor::{Read, Reader, Write, Writer};
 use fleetkey_core::trust::Name;
 use fleetkey_core::{DeviceId, QueryId, Time};
@@ -29,6 +30,16 @@ pub(crate) struct DeviceState {
     /// Stands in answers for the id that the home was made with.
     #[n(7)]
     pub own_id: Option<DeviceId>,
+    #[n(8)]
+    pub cap: Option<Epsilon>,
+    #[cbor(n(9), default)]
+    pub is_noisy_only: bool,
+}
+
+impl DeviceState {
+    pub fn cap(&self) -> Epsilon {
+        self.cap.unwrap_or(Epsilon::CAP)
+    }
 }
 
 impl Read for DeviceState {
@@ -45,7 +56,7 @@ impl Write for DeviceState {
 
 impl Part for DeviceState {
     fn needs_version_2(&self) -> bool {
-        self.chain.is_some() || self.own_id.is_some()
+        self.chain.is_some() || self.own_id.is_some() || self.cap.is_some() || self.is_noisy_only
     }
 }
 
@@ -71,6 +82,9 @@ pub struct Answered {
     /// Whether the relay has replied to the upload. Until it has, the device tries again.
     #[n(5)]
     pub sent: bool,
+    /// That of a noisy query.
+    #[n(6)]
+    pub epsilon: Option<Epsilon>,
 }
 
 /// What an answer held. A relay cannot tell these apart.
@@ -81,10 +95,11 @@ pub enum Reply {
     /// Aggregates of the owner's rows, or word of why they could not be made.
     #[n(0)]
     Data,
-    /// A dummy, since no row matched or the querier has no grant.
+    /// A dummy, since no row matched or the querier has no grant, approval or budget for it. To a
+    /// noisy query, also for any fault.
     #[n(1)]
     Dummy,
-    /// A dummy, since the owner has opted out.
+    /// A dummy, since the owner has opted out, or takes only noisy queries.
     #[n(2)]
     OptedOut,
 }

@@ -3,7 +3,7 @@
 use minicbor::{Decode, Encode};
 
 /// Names a record. It is random, so no older file can stand in for a newer one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Encode, Decode)]
 #[cbor(transparent)]
 pub(crate) struct RecordId(#[cbor(n(0), with = "minicbor::bytes")] [u8; 16]);
 

@@ -1,5 +1,6 @@
 //! What the state says of the owner's tables and views. Their rows are in records.
 
+use fleetkey_core::budget::Month;
 use minicbor::{Decode, Encode};
 
 use super::RecordId;
@@ -16,6 +17,23 @@ pub(crate) struct Stored {
     pub rows: u64,
     #[n(4)]
     pub bytes: u64,
+    /// When the rows of the last records were first stored. Version 1 noted it for none.
+    #[cbor(n(5), default)]
+    pub months: Vec<Month>,
+}
+
+impl Stored {
+    pub fn dated_records(&self) -> impl Iterator<Item = (RecordId, Month)> {
+        let undated = self.records.len().saturating_sub(self.months.len());
+        let months =
+            std::iter::repeat_n(Month::UNDATED, undated).chain(self.months.iter().copied());
+        self.records.iter().copied().zip(months)
+    }
+
+    /// Each column's name and type.
+    pub fn declared(&self) -> Vec<(&str, &str)> {
+        self.columns.iter().map(|column| (&column.name[..], column.affinity.sql())).collect()
+    }
 }
 
 #[derive(Clone, Encode, Decode)]
@@ -49,4 +67,15 @@ pub(crate) struct View {
     pub name: String,
     #[n(1)]
     pub sql: String,
+}
+
+impl Affinity {
+    pub fn sql(self) -> &'static str {
+        match self {
+            Self::Undecided => "",
+            Self::Integer => "INTEGER",
+            Self::Real => "REAL",
+            Self::Text => "TEXT",
+        }
+    }
 }

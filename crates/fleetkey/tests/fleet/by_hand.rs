@@ -6,7 +6,7 @@ use fleetkey_core::api::{Delivery, Page};
 use fleetkey_core::exchange::{self, Accepted, Broadcast, Candidate, Epoch, Exchange, Memory};
 use fleetkey_core::exchange::{NextEpoch, Opened};
 use fleetkey_core::keys::{GroupKey, KeyName, QuerierKey};
-use fleetkey_core::query::{Bounds, Posting, Query};
+use fleetkey_core::query::{Bounds, Noisy, Posting, Query};
 use fleetkey_core::trust::{Credential, Fleet, Trust};
 use fleetkey_core::vault::Vault;
 use fleetkey_core::{AsOf, Certified, DeviceId, Party, Secret, Signed, SoftKey};
@@ -84,11 +84,26 @@ impl Insider {
         device: KeyName,
         size: u64,
     ) -> Query {
+        self.post_any(w, (sql, plan, None), key, device, size)
+    }
+
+    /// The same with noisy terms, if there are any, and then a frame in place of the plan.
+    pub fn post_any(
+        &self,
+        w: &World,
+        (sql, plan, noisy): (&str, &[u8], Option<Noisy>),
+        key: &QuerierKey,
+        device: KeyName,
+        size: u64,
+    ) -> Query {
         let mut bounds = Bounds::new(512, w.now().plus(DAY), w.now().plus(DAY));
         bounds.count = Some(size);
         let posting =
             Posting::with_plan(&w.trust(), sql, plan, key, device, bounds, &mut rand::rng());
-        let posting = self.attach(self.party.sign(&posting.unwrap()).unwrap());
+        let posting = self.attach(match noisy {
+            Some(_) => posting.unwrap().sign_extended(&self.party, noisy).unwrap(),
+            None => self.party.sign(&posting.unwrap()).unwrap(),
+        });
         let query = Query::verify(&w.trust(), &posting, AsOf::Archive).unwrap();
         assert_eq!(w.upload("PUT", &format!("/v1/queries/{}", query.id()), &posting), 204);
         query

@@ -10,6 +10,7 @@ mod by_hand;
 mod cast;
 mod disk;
 
+mod approved;
 mod asking;
 mod chips;
 mod client;
@@ -22,6 +23,7 @@ mod fixtures;
 mod hostile;
 mod life;
 mod model;
+mod noisy;
 mod queries;
 mod restores;
 mod rows;

@@ -3,13 +3,13 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use fleetkey::querier::Report;
+use fleetkey::querier::{Noise, Prepared};
 use fleetkey::{Clock, import};
-use fleetkey_query::Plan;
-use fleetkey_simulate::Data;
+use fleetkey_query::{Access, ENVELOPE_BYTES, Plan};
+use fleetkey_simulate::{Data, Trial};
 use serde_json::json;
 
-use super::Question;
+use super::{Question, forecast};
 use crate::context::Context;
 use crate::output::{count, note, printable, say, say_json};
 use crate::release;
@@ -34,40 +34,49 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, context: &Context) -> Result<ExitCode> {
-    let (sql, options) = (&args.question.sql, args.question.options());
-    let plan = options.plan(sql, Clock::default().now())?;
+    let noise = args.question.form.noise.read()?;
+    let question = args.question.with(noise.as_ref());
+    let prepared = question.prepare(Clock::default().now())?;
+    let Prepared { plan, options, noisy } = &prepared;
     let querier = context.home().is_ok().then(|| context.querier()).transpose()?;
     match &querier {
-        Some(querier) => querier.check(sql, options)?,
-        None => note!("note: with no --home, grants and the minimum group are not checked"),
+        Some(querier) => querier.check_question(question)?,
+        None => {
+            note!("note: with no --home, grants, budgets and the minimum group are not checked")
+        }
     }
-    let rights = querier.map(|querier| querier.rights());
-    let sample = args.try_out(&plan, rights.as_ref())?;
+    let rights = querier.as_ref().map(|querier| querier.rights());
+    let sample = args.try_out(plan, noise.clone(), rights.as_ref())?;
+    let cuts = sample.as_ref().and_then(|trial| trial.cuts.as_ref());
+    let forecast =
+        noisy.as_ref().map(|noisy| forecast::of(noisy, querier.as_ref(), cuts)).transpose()?;
 
-    let (steps, beyond_chips) = (plan.steps(), options.beyond_chips(sql)?);
-    let (size, min_group) = (options.fitted_to(&plan).answer_size, rights.map(|(_, least)| least));
-    let is_enough = plan
-        .longest_answer()
-        .is_some_and(|bytes| bytes + fleetkey_query::ENVELOPE_BYTES <= size as usize);
+    let (steps, beyond_chips, size) = (plan.steps(), prepared.beyond_chips(), options.answer_size);
+    let min_group = rights.map(|(_, least)| least).filter(|_| noisy.is_none());
+    let is_enough = noisy.is_some()
+        || plan.longest_answer().is_some_and(|bytes| bytes + ENVELOPE_BYTES <= size as usize);
+    let suits_version_1 =
+        querier.as_ref().map_or(!prepared.is_extended(), |querier| !querier.hides(&prepared));
     let format = args.format.or_json(context.json);
     if format == Format::Json {
         say_json(&json!({
             "sql": plan.text(), "tables": plan.tables().collect::<Vec<_>>(),
             "device_sql": steps.scan, "groups": steps.keys, "measures": steps.measures,
             "min_group": min_group, "answer_size": size, "answer_size_is_enough": is_enough,
-            "chips": beyond_chips.is_none(), "beyond_chips": beyond_chips, "version_1": !plan.is_extended(),
-            "sample_answer_size": sample.as_ref().map(|(_, needed)| needed),
-            "sample": sample.as_ref().map(|(report, _)| release::to_json(report)),
+            "chips": beyond_chips.is_none(), "beyond_chips": beyond_chips, "version_1": suits_version_1,
+            "noise": forecast.map(|forecast| forecast.json),
+            "sample_answer_size": sample.as_ref().map(|trial| trial.answer_size),
+            "sample": sample.as_ref().map(|trial| release::to_json(&trial.report)),
         }))?;
-        return Ok(sample.map_or(ExitCode::SUCCESS, |(report, _)| release::explain(&report)));
+        return Ok(sample.map_or(ExitCode::SUCCESS, |trial| release::explain(&trial.report)));
     }
 
-    let mut room = match (is_enough, options.pad_fully) {
+    let mut room = match (is_enough, question.options.pad_fully) {
         (true, _) => format!("{size} bytes, which any answer fits"),
         (false, true) => format!("{size} bytes; a device that needs more is left out"),
         (false, false) => format!("{size} bytes; `query run` asks again if a device needs more"),
     };
-    room.extend(sample.iter().map(|(_, needed)| format!("; the sample needs {needed}")));
+    room.extend(sample.iter().map(|trial| format!("; the sample needs {}", trial.answer_size)));
     let groups = if steps.keys.is_empty() {
         "one, of all rows".into()
     } else {
@@ -82,8 +91,9 @@ pub fn run(args: &Args, context: &Context) -> Result<ExitCode> {
     lines.extend([
         ("answer size", room),
         ("chips", beyond_chips.map_or("can run it".into(), |why| format!("cannot run it: {why}"))),
-        ("version 1", if plan.is_extended() { "cannot answer it" } else { "can answer it" }.into()),
+        ("version 1", if suits_version_1 { "can answer it" } else { "cannot answer it" }.into()),
     ]);
+    lines.extend(forecast.into_iter().flat_map(|forecast| forecast.lines));
     for (label, text) in lines {
         let line = format!(
             "{label:<14}  {}",
@@ -92,20 +102,20 @@ pub fn run(args: &Args, context: &Context) -> Result<ExitCode> {
         // A sample's CSV has standard output to itself.
         if sample.is_some() && format == Format::Csv { note!("{line}") } else { say!("{line}")? }
     }
-    let Some((report, _)) = sample else { return Ok(ExitCode::SUCCESS) };
+    let Some(trial) = sample else { return Ok(ExitCode::SUCCESS) };
     if format == Format::Table {
         say!("")?;
     }
-    release::print(&report, format)
+    release::print(&trial.report, format)
 }
 
 impl Args {
-    /// The result on the sample, if there is one, and the answer size that it needs.
     fn try_out(
         &self,
         plan: &Plan,
-        rights: Option<&(fleetkey_query::Access, u32)>,
-    ) -> Result<Option<(Report, usize)>> {
+        noise: Option<Noise>,
+        rights: Option<&(Access, u32)>,
+    ) -> Result<Option<Trial>> {
         if self.sample.is_empty() {
             return Ok(None);
         }
@@ -119,8 +129,8 @@ impl Args {
             }
             None => (Data::whole(tables), 1),
         };
-        let (sql, options) = (self.question.sql.clone(), self.question.options());
-        let question = fleetkey_simulate::Question { sql, options, data };
+        let (sql, options) = (self.question.sql.clone(), self.question.with(None).options);
+        let question = fleetkey_simulate::Question { sql, options, noise, data };
         fleetkey_simulate::try_out(&question, rights.map(|(access, _)| access), min_group).map(Some)
     }
 }

@@ -1,14 +1,16 @@
 //! `fleetkey query`
 
 mod check;
+mod forecast;
 mod list;
+mod noise;
 mod wait;
 
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use fleetkey::querier::{QueryOptions, SCHEMA_SQL};
+use fleetkey::querier::{self, Noise, QueryOptions, SCHEMA_SQL};
 use fleetkey::{Clock, QueryId, limits};
 use serde_json::json;
 
@@ -24,6 +26,8 @@ pub enum Command {
     #[command(after_help = format!("\
 Example:
   fleetkey query run 'SELECT tariff, AVG(kwh) FROM readings GROUP BY 1' --size 1000 --home grid
+  fleetkey query run 'SELECT tariff, AVG(clamp(kwh, 0, 60)) FROM readings GROUP BY 1' \\
+    --epsilon 1 --groups flat,night --max-rows 31 --home stats
 
 If it is interrupted, the same command finds the same query again.
 
@@ -115,6 +119,8 @@ pub struct Form {
         value_parser = clap::value_parser!(u32).range(limits::MIN_ANSWER_BYTES as i64..=limits::MAX_ANSWER_BYTES as i64),
     )]
     answer_size: Option<u32>,
+    #[command(flatten)]
+    pub noise: noise::Flags,
 }
 
 impl Form {
@@ -131,18 +137,19 @@ impl Form {
 pub fn run(command: Command, context: &Context) -> Result<ExitCode> {
     match command {
         Command::Run { question, format, .. } => {
-            tell_of_chips(&question)?;
-            return wait::ask(
-                &question.sql,
-                question.options(),
-                format.or_json(context.json),
-                context,
-            );
+            let noise = question.form.noise.read()?;
+            let question = question.with(noise.as_ref());
+            tell_of_chips(question)?;
+            return wait::ask(question, format.or_json(context.json), context);
         }
         Command::Check(args) => return check::run(&args, context),
         Command::Schema { collection, format } => {
             let options = collection.apply(QueryOptions::default());
-            return wait::ask(SCHEMA_SQL, options, format.or_json(context.json), context);
+            return wait::ask(
+                querier::Question { sql: SCHEMA_SQL, options, noise: None },
+                format.or_json(context.json),
+                context,
+            );
         }
         Command::Submit(question) => submit(&question, context)?,
         Command::Result { which, wait, format } => {
@@ -161,7 +168,7 @@ pub fn run(command: Command, context: &Context) -> Result<ExitCode> {
         Command::Cancel(which) => {
             let (id, relay) = (which.resolve(context)?, context.relay()?);
             as_querier(context, |querier| querier.cancel_query(&relay, id))?;
-            note!("Cancelled query {id:.12}.");
+            note!("Cancelled query {id:.12}. Any budget that it took stays spent.");
         }
         Command::List => list::run(context)?,
     }
@@ -169,8 +176,12 @@ pub fn run(command: Command, context: &Context) -> Result<ExitCode> {
 }
 
 fn submit(question: &Question, context: &Context) -> Result<()> {
-    let (relay, options) = (context.relay()?, question.options());
-    let id = as_querier(context, |querier| querier.submit(&relay, &question.sql, options))?;
+    let (relay, noise) = (context.relay()?, question.form.noise.read()?);
+    let question = question.with(noise.as_ref());
+    let (id, options) = (
+        as_querier(context, |querier| querier.submit_question(&relay, question))?,
+        question.options,
+    );
     if context.json { say_json(&json!({ "query": id.to_string() })) } else { say!("{id}") }?;
     tell_of_chips(question)?;
     let size = options
@@ -185,16 +196,20 @@ fn submit(question: &Question, context: &Context) -> Result<()> {
 }
 
 /// A querier cannot see which devices are chips, so this is said to every fleet.
-fn tell_of_chips(question: &Question) -> Result<()> {
-    if let Some(why) = question.options().beyond_chips(&question.sql)? {
+fn tell_of_chips(question: querier::Question<'_>) -> Result<()> {
+    if let Some(why) = question.prepare(Clock::default().now())?.beyond_chips() {
         note!("note: this query is beyond the chips, which have no SQLite: {why}");
     }
     Ok(())
 }
 
 impl Question {
-    fn options(&self) -> QueryOptions {
-        self.collection.apply(self.form.options())
+    fn with<'a>(&'a self, noise: Option<&'a Noise>) -> querier::Question<'a> {
+        querier::Question {
+            sql: &self.sql,
+            options: self.collection.apply(self.form.options()),
+            noise,
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use fleetkey::querier::{QueryOptions, QueryState};
+use fleetkey::querier::{QueryState, Question};
 use fleetkey::{QueryId, Relay, Release};
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -20,17 +20,12 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(3);
 /// How often a wait for keys looks for new shares.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
-pub fn ask(
-    sql: &str,
-    options: QueryOptions,
-    format: Format,
-    context: &Context,
-) -> Result<ExitCode> {
+pub fn ask(question: Question<'_>, format: Format, context: &Context) -> Result<ExitCode> {
     let (relay, mut watch) = (context.relay()?, Watch::new());
     let mut known = None;
     loop {
         let started = Instant::now();
-        let asking = watch.step(context, |querier| querier.ask(&relay, sql, options))?;
+        let asking = watch.step(context, |querier| querier.ask_question(&relay, question))?;
         watch.spinner.suspend(|| {
             querier::tell(&asking.synced, false);
             if let Some(id) = asking.query.filter(|_| known.is_none()) {

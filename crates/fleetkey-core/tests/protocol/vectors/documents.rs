@@ -16,6 +16,15 @@ use crate::query::Asked;
 use crate::secrets::install;
 use crate::world::*;
 
+/// A default value with some fields set, as a `#[non_exhaustive]` struct must be built.
+macro_rules! filled {
+    ($type:ty { $($field:ident: $value:expr),* $(,)? }) => {{
+        let mut value = <$type>::default();
+        $(value.$field = $value;)*
+        value
+    }};
+}
+
 pub struct Document {
     pub rule: String,
     pub bytes: Vec<u8>,
@@ -42,18 +51,32 @@ fn what_version_2_adds_is_as_published() {
 }
 
 #[test]
+fn what_noisy_and_certified_results_add_is_as_published() {
+    let (w, mut all, ticket) = (World::new(1), Documents(Vec::new()), Some(Ticket([7; 16])));
+    let posting = Asked::new(&w).query.posting().clone();
+    all.add("noisy-terms", crate::budget::terms());
+    all.add(
+        "extended-posting",
+        posting.sign_extended(&w.querier, Some(crate::budget::terms())).unwrap(),
+    );
+    all.add("grants", crate::grants::restricted());
+    let notice = filled!(QueryNotice { ticket: ticket, awaits_holder: Some(true) });
+    all.add("board", filled!(Board { queries: vec![notice] }));
+    all.add("batch", filled!(Batch { ticket: ticket }));
+    all.signed("certificate", &crate::grants::certificate(&w.classes[0], NOW));
+
+    let entry = |d: &Document| json!({"rule": d.rule, "cbor": hex::encode(&d.bytes)});
+    let about = "Synthetic. Each entry matches its rule in spec/fleetkey.cddl.";
+    frozen(
+        "documents-3",
+        &json!({"about": about, "documents": all.0.iter().map(entry).collect::<Vec<_>>()}),
+    );
+}
+
+#[test]
 fn a_document_may_gain_fields() {
     let grown = (true, 3, 2, false, None::<u8>, String::from("from a later version")).to_cbor();
     assert_eq!(QueryStatus::from_cbor(&grown, "status").unwrap().answers, 3);
-}
-
-/// A default value with some fields set, as a `#[non_exhaustive]` struct must be built.
-macro_rules! filled {
-    ($type:ty { $($field:ident: $value:expr),* $(,)? }) => {{
-        let mut value = <$type>::default();
-        $(value.$field = $value;)*
-        value
-    }};
 }
 
 pub fn all() -> Vec<Document> {
@@ -190,7 +213,10 @@ fn version_2() -> Vec<Document> {
     let token = asked.query.token(&asked.key).unwrap();
     all.add("answers", vec![Answer::new(asked.query.id(), token, Tag([7; 16]), vec![0; 256])]);
     all.add("receipts", vec![Some(Receipt::new(Filing::TagTaken, true)), None]);
-    all.add("extended-posting", asked.query.posting().clone().sign_extended(&w.querier).unwrap());
+    all.add(
+        "extended-posting",
+        asked.query.posting().clone().sign_extended(&w.querier, None).unwrap(),
+    );
     all.0
 }
 

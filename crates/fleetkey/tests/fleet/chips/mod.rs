@@ -1,5 +1,7 @@
 //! The chip's device, run natively. The C library and the firmware have tests of their own.
 
+mod noisy;
+
 use std::cell::{Cell, RefCell};
 
 use fleetkey_core::api::{Batch, Board};
@@ -21,6 +23,10 @@ struct Chip {
     fails_at_row: Option<u64>,
     has_opted_out: bool,
     rows_read: Cell<u64>,
+    /// Each look at it takes a millisecond, and so does each row.
+    timer: Cell<Option<u32>>,
+    /// Whether a row was stored in the month of 2026 that is its segment.
+    is_dated: bool,
 }
 
 impl Platform for Chip {
@@ -40,6 +46,10 @@ impl Platform for Chip {
     fn seed(&self) -> chip::Result<Secret> {
         Ok(Secret::random(&mut rand::rng()))
     }
+
+    fn timer(&self) -> Option<u32> {
+        self.timer.replace(self.timer.get().map(|now| now.wrapping_add(1)))
+    }
 }
 
 impl Rows for Chip {
@@ -49,6 +59,7 @@ impl Rows for Chip {
 
     fn row(&self, _: &str, index: u64) -> chip::Result<Option<Vec<Datum>>> {
         self.rows_read.set(self.rows_read.get() + 1);
+        self.timer();
         if self.fails_at_row == Some(index) {
             return Err(Fact::Rows(chip::Cause(lost().into())).into());
         }
@@ -58,13 +69,27 @@ impl Rows for Chip {
     fn has_opted_out(&self, _: &Name) -> bool {
         self.has_opted_out
     }
+
+    fn cap(&self) -> chip::Epsilon {
+        chip::Epsilon::MAX
+    }
+
+    fn is_dated(&self) -> bool {
+        self.is_dated
+    }
+
+    fn stored_in(&self, _: &str, index: u64) -> chip::Month {
+        let month = chip::Month::new(2026, self.rows[index as usize].0 as u32);
+        month.filter(|_| self.is_dated).unwrap_or(chip::Month::UNDATED)
+    }
 }
 
 impl Chip {
     fn new(w: &World, class: &Identity, rows: &[(i64, i64)]) -> Self {
         let (stored, fails_at_row, has_opted_out, rows_read) = Default::default();
         let (file, clock, rows) = (class.to_chip_file().to_vec(), w.clock(), rows.into());
-        Self { file, stored, clock, rows, fails_at_row, has_opted_out, rows_read }
+        let (timer, is_dated) = (Some(u32::MAX - 700).into(), true);
+        Self { file, stored, clock, rows, fails_at_row, has_opted_out, rows_read, timer, is_dated }
     }
 
     fn device(&self) -> chip::Device<'_> {
@@ -95,6 +120,13 @@ impl Chip {
             .export(None, "x")
             .is_ok_and(|ours| ours.expose_secret() == theirs.expose_secret())
     }
+}
+
+fn beyond_chips(sql: &str, options: QueryOptions) -> Option<String> {
+    fleetkey::querier::Question { sql, options, noise: None }
+        .prepare(Time(START))
+        .unwrap()
+        .beyond_chips()
 }
 
 fn codes(errors: &[chip::Error]) -> Vec<&'static str> {
@@ -246,8 +278,8 @@ fn rows_that_fail_or_are_refused_give_no_data() {
 fn a_query_beyond_the_chips_counts_them_and_is_left_to_a_host() {
     let mut cast = Cast::tended(1);
     let sql = "SELECT COUNT(*) FROM readings WHERE lower(meter) LIKE '0%'";
-    assert!(sized(2).beyond_chips(sql).unwrap().unwrap().contains("beyond a portable plan"));
-    assert_eq!(sized(2).beyond_chips(BY_SEGMENT).unwrap(), None);
+    assert!(beyond_chips(sql, sized(2)).unwrap().contains("beyond a portable plan"));
+    assert_eq!(beyond_chips(BY_SEGMENT, sized(2)), None);
     let id = cast.submit(sql, 2);
     cast.sync_all();
 
@@ -281,7 +313,7 @@ fn what_is_too_much_for_a_chip_is_counted_or_handed_back() {
     assert_eq!((rows(&release).len(), release.left_out.over_budget), (100, 1));
 
     options.answer_size = 1 << 20;
-    assert!(options.beyond_chips(BY_SEGMENT).unwrap().unwrap().contains("answers take more"));
+    assert!(beyond_chips(BY_SEGMENT, options).unwrap().contains("answers take more"));
     cast.grid.submit(&cast.w.relay, BY_SEGMENT, options).unwrap();
     assert_eq!(codes(&chips[1].visit(&cast.w.relay).unwrap().problems), ["too-large"]);
 }
