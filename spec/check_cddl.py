@@ -22,6 +22,8 @@ RULES = {
     "installation": "signed-installation",
     "posting": "certified-posting",
     "vault_key": "wrapped-key",
+    "unit": "unit",
+    "succession": "signed-succession",
 }
 
 

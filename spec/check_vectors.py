@@ -46,12 +46,14 @@ class Device:
 
     def __init__(self, given: Json) -> None:
         self.given = given
-        self.now: int = given["now"]
+        self.now: int = given.get("now", 0)
         _, self.authority, self.suite, self.is_preshared = self.read("fleet")
         self.fleet = bytes(32)
         self.fleet = self.hash("fleet id", self.raw("fleet"))
-        self.id = self.key_id(public_key(given["algorithm"], self.raw("signing_secret")))
-        self.trace: Json = {"fleet_id": self.fleet, "class_id": self.id}
+        self.trace: Json = {"fleet_id": self.fleet}
+        if "unit" not in given:
+            self.id = self.key_id(public_key(given["algorithm"], self.raw("signing_secret")))
+            self.trace["class_id"] = self.id
 
         # Section 3, Update, for a device that holds nothing yet.
         rollovers, revocations = padded(self.read("bulletin"), 2)
@@ -197,6 +199,35 @@ class Device:
             "record": unseal(self.kdf(vault, "vault record", b"example"), self.raw("vault_record")),
             "stored_key": self.fingerprint(stored_key),
         }
+
+    def handover(self) -> Json:
+        """Section 9, Take."""
+        own_class, number, generation, _, path = self.read("unit")
+        succession = self.verify(self.read("succession"), "succession", self.authority).content
+        its_class, later, key_id, revocation, page_height, _, (maker, signature), _ = succession
+        endorsed = verifies(maker, signature, self.frame("endorsement", u32(later), key_id))
+        require(endorsed and self.key_id(maker) == its_class, "bad-signature")
+        require(its_class == own_class and later > generation, "replayed")
+        require(revocation <= self.list_number, "missing-revocations")
+        page = self.raw("page")
+        masks = {page[at : at + 5]: page[at + 5 : at + 37] for at in range(0, len(page), 37)}
+
+        key, stepped = None, []
+        for height, s in enumerate(path):
+            for _ in range(later - 1 - generation):
+                s = self.kdf(s, "node step")
+            if mask := masks.get(u32(number >> height << height) + bytes([height])):
+                pad = self.kdf(s, "handover mask", key_id)
+                key = xor(mask, pad)
+                self.trace.update(node_secret=s, pad=pad, class_key=key)
+            stepped.append(self.kdf(s, "node step"))
+        if key is None:
+            raise Refused("unit-left-out")
+        signing, mac = self.kdf(key, "class signing key"), self.kdf(key, "class mac secret")
+        require(self.key_id(public_key("ed25519", signing)) == key_id, "undecryptable")
+        self.trace.update(signing_secret=signing, mac_secret=mac)
+        unit = cbor2.dumps([own_class, number, later, key, stepped])
+        return {"page": number >> page_height, "key": key_id, "unit": unit}
 
     def admit(self, credential: bytes, role: int, clock: bool = True) -> bytes:
         """Section 3, Admit. Returns the member's public key."""
@@ -407,3 +438,4 @@ if __name__ == "__main__":
         replay(f"x25519-{variant}", Device.exchange)
     replay("x25519-preshared", Device.preshared)
     replay("query", Device.query)
+    replay("handover", Device.handover)

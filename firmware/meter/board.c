@@ -25,7 +25,8 @@
 enum { CLOCK_HZ = 25000000, BAUD = 115200, TICKS_A_SECOND = 10 };
 enum { TRANSMIT = 1 << 0, RECEIVE = 1 << 1, WAKE_ON_RECEIVE = 1 << 3, UART_IRQ = 1 << 0 };
 enum { TICK_RUN = 7, TICK_PASSED = 1 << 16, TICK_UNPEND = 1 << 25 };
-enum { SYS_OPEN = 0x01, SYS_CLOSE = 0x02, SYS_READ = 0x06, SYS_TIME = 0x11, SYS_EXIT = 0x20 };
+enum { SYS_OPEN = 0x01, SYS_CLOSE = 0x02, SYS_WRITE = 0x05, SYS_READ = 0x06 };
+enum { SYS_TIME = 0x11, SYS_EXIT = 0x20 };
 enum { EXIT_FAULT = 70, EXIT_POWER_CUT = 75 };
 
 #define FLASH ((uint8_t *)0x21000000)
@@ -127,6 +128,19 @@ static board_region region(uintptr_t address)
 board_region board_chip_file(void)
 {
     return region(CHIP_FILE);
+}
+
+/* QEMU loads it afresh at each start, so the file that it came from is changed too. */
+void board_erase_chip_file(size_t offset)
+{
+    static const char name[] = "class";
+    enum { IN_PLACE = 3 };
+    board_region all = board_chip_file();
+    if (offset < all.size)
+        memset((uint8_t *)(uintptr_t)all.bytes + offset, 0, all.size - offset);
+    intptr_t file = semihost(SYS_OPEN, (const uintptr_t[]){(uintptr_t)name, IN_PLACE, sizeof name - 1});
+    semihost(SYS_WRITE, (const uintptr_t[]){(uintptr_t)file, (uintptr_t)all.bytes, all.size});
+    semihost(SYS_CLOSE, (const uintptr_t[]){(uintptr_t)file});
 }
 
 board_region board_readings(void)

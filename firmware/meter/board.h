@@ -22,6 +22,8 @@ typedef struct {
 board_region board_chip_file(void);
 board_region board_readings(void);
 board_region board_inbox(void);
+/* Zeroes the chip file from `offset` on, for good. */
+void board_erase_chip_file(size_t offset);
 
 void board_serial_write(uint8_t byte);
 /* Sleeps until a byte comes. Returns false if none has for about a second. */

@@ -136,6 +136,10 @@ int main(void)
         status = fleetkey_sync(&device, &visit);
         say("visit status=%u shares=%lu led=%lu keys=%lu answers=%lu merges=%lu releases=%lu", status,
             visit.shares, visit.led, visit.keys, visit.answers, visit.merges, visit.releases);
+        if (visit.is_unit)
+            board_erase_chip_file(FLEETKEY_CHIP_FILE_KEPT);
+        if (visit.handover)
+            say("handover %lu", visit.handover);
         show_key(&device);
         show_notice(&device);
         board_usage used = board_measure();

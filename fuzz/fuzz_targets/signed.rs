@@ -9,6 +9,7 @@ use fleetkey_core::keys::Kind;
 use fleetkey_core::preshared::{self, Installation};
 use fleetkey_core::query::{Courier, Query};
 use fleetkey_core::trust::*;
+use fleetkey_core::units::{Handover, Seed, UnitSet};
 use fleetkey_core::*;
 use fleetkey_fuzz::by_hand::{Hand, payload, seal_padded};
 use fleetkey_fuzz::query::{Asked, SQL};
@@ -60,6 +61,7 @@ fn cases() -> Vec<Case> {
         KINDS.into_iter().for_each(|kind| MODES.into_iter().for_each(|m| cases.header(kind, m)));
         cases.rounds();
         cases.queries();
+        cases.handovers();
     }
     all
 }
@@ -276,6 +278,27 @@ impl Cases<'_> {
                 Some(())
             });
         }
+    }
+
+    /// Whatever the authority signs, a unit gets its class's key or an error.
+    fn handovers(&mut self) {
+        let (w, fleet) = (self.w, self.w.trust.fleet());
+        let seed = Seed::random(8, &mut w.rng()).unwrap();
+        let propose = |generation, before, revoked| {
+            let (_, proposal) = seed.propose(fleet, generation, revoked).unwrap();
+            (proposal.verify(&w.fleet()).unwrap().follow(before, NOW).unwrap(), proposal)
+        };
+        let (first, _) = propose(0, None, UnitSet::default());
+        let (second, proposal) = propose(1, Some(&first), "2".parse().unwrap());
+        let (unit, key) = (seed.unit(fleet, &first, 3).unwrap(), second.latest().key);
+        let handover =
+            Handover::sign(&w.authority.party, 0, second, proposal.masks().into()).unwrap();
+        let page = handover.entries(&w.trust).unwrap().concat();
+        self.add("succession", &w.authority, handover.succession(), move |signed| {
+            let next = accepted(accepted(unit.check(&w.trust, &signed))?.take(fleet, &page))?;
+            assert_eq!((next.generation(), next.party(fleet).unwrap().id()), (1, key));
+            Some(())
+        });
     }
 
     fn add<T>(

@@ -1,6 +1,8 @@
 //! MLS's side: mls-rs on aws-lc, with rayon and its default rules. One commit adds every member,
 //! with no update path, and one Welcome carries the tree.
 
+use std::time::Instant;
+
 use anyhow::{Context, Result, ensure};
 use mls_rs::client_builder::{BaseConfig, WithCryptoProvider, WithIdentityProvider};
 use mls_rs::identity::SigningIdentity;
@@ -22,6 +24,19 @@ pub struct Members {
     leader: Client<Config>,
     middle: Client<Config>,
     key_packages: Vec<Vec<u8>>,
+}
+
+/// Two members of one group: one that removes others, and one that follows.
+#[derive(Clone)]
+pub struct Pair {
+    leader: Group<Config>,
+    follower: Group<Config>,
+}
+
+/// Removals that a follower has slept through, and the secret that they lead to.
+pub struct Missed {
+    pub commits: Vec<Vec<u8>>,
+    authenticator: Vec<u8>,
 }
 
 impl Members {
@@ -60,12 +75,63 @@ impl Members {
         Ok(self.middle.join_group(None, &MlsMessage::from_bytes(welcome)?, None)?.0)
     }
 
+    /// The leader and one member of a group that has just been made.
+    pub fn pair(&self) -> Result<Pair> {
+        let (welcome, leader) = self.create()?;
+        Ok(Pair { leader, follower: self.join(&welcome)? })
+    }
+
     /// A Welcome, checked to give a member the leader's secret.
     pub fn welcome(&self) -> Result<Vec<u8>> {
         let (welcome, group) = self.create()?;
         let joined = self.join(&welcome)?;
         ensure!(joined.epoch_authenticator()? == group.epoch_authenticator()?, "the keys differ");
         Ok(welcome)
+    }
+}
+
+impl Pair {
+    /// A group of `count` in which every member has committed a path, so that no node is blank.
+    pub fn full(count: usize) -> Result<Self> {
+        let first = client("grid")?.group_builder()?.build()?;
+        let mut pair = Self { leader: first.clone(), follower: first };
+        for index in 1..count {
+            let (next, mut follower) = (client(&format!("meter-{index}"))?, pair.leader);
+            let package =
+                next.generate_key_package_message(Default::default(), Default::default(), None)?;
+            let added = follower.commit_builder().add_member(package)?.build()?;
+            follower.apply_pending_commit()?;
+            let welcome = added.welcome_messages.first().context("the commit has no Welcome")?;
+            let mut leader = next.join_group(None, welcome, None)?.0;
+            follower.process_incoming_message(leader.commit(Vec::new())?.commit_message)?;
+            leader.apply_pending_commit()?;
+            pair = Self { leader, follower };
+        }
+        Ok(pair)
+    }
+
+    /// The encoded commit that removes the member after leaf `after`, once the leader has applied it.
+    pub fn remove(&mut self, after: usize) -> Result<Vec<u8>> {
+        let output = self.leader.commit_builder().remove_member(after as u32 + 1)?.build()?;
+        self.leader.apply_pending_commit()?;
+        Ok(output.commit_message.to_bytes()?)
+    }
+
+    pub fn missed(&self, removals: usize) -> Result<Missed> {
+        let mut ahead = self.clone();
+        let commits = (0..removals).map(|after| ahead.remove(after)).collect::<Result<_>>()?;
+        Ok(Missed { commits, authenticator: ahead.leader.epoch_authenticator()?.to_vec() })
+    }
+
+    /// The seconds that a copy of the follower takes.
+    pub fn catch_up(&self, missed: &Missed) -> Result<f64> {
+        let (mut follower, start) = (self.follower.clone(), Instant::now());
+        for commit in &missed.commits {
+            follower.process_incoming_message(MlsMessage::from_bytes(commit)?)?;
+        }
+        let seconds = start.elapsed().as_secs_f64();
+        ensure!(*follower.epoch_authenticator()? == missed.authenticator, "the keys differ");
+        Ok(seconds)
     }
 }
 

@@ -69,6 +69,7 @@ impl Recording {
         let recording = Self {
             world: World {
                 trust: world.trust.clone(),
+                authority: world.authority.clone(),
                 querier: world.querier.clone(),
                 classes: class.into_iter().cloned().collect(),
             },

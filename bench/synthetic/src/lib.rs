@@ -30,6 +30,8 @@ pub const TODAY: AsOf = AsOf::Now(NOW);
 pub struct World {
     /// What every party is provisioned with.
     pub trust: Trust,
+    /// Who signs credentials.
+    pub authority: Party,
     /// The querier.
     pub querier: Actor,
     /// The classes. A smaller fleet is a prefix of these.
@@ -88,7 +90,7 @@ impl World {
         let querier = enrol(1, "grid", Some(grants))?;
         let class = |i| enrol(2 + i, &format!("meter-{i}"), None);
         let classes = (0..classes).into_par_iter().map(class).collect::<Result<_>>()?;
-        Ok(Self { trust: Trust::new(fleet), querier, classes })
+        Ok(Self { trust: Trust::new(fleet), authority, querier, classes })
     }
 
     /// Step 0.

@@ -22,6 +22,10 @@
 // The least `memory_size` for each step of `scale`. A call also takes up to 17 KB of stack.
 #define FLEETKEY_MEMORY_MIN 46080
 
+// Once a device is made, no more of its chip file is read. A unit's has secrets after this, which
+// would open to a thief all that handovers erase.
+#define FLEETKEY_CHIP_FILE_KEPT 69
+
 // The most tables, and the most columns in one.
 #define FLEETKEY_MAX_COLUMNS 64
 
@@ -198,6 +202,10 @@ typedef struct {
   uint32_t come_back;
   // Noisy queries whose tickets it holds. They have no result until it visits again.
   uint32_t tickets;
+  // If not 0, it has just taken the handover to this generation.
+  uint32_t handover;
+  // Whether it is a unit. Firmware must then erase its chip file past `FLEETKEY_CHIP_FILE_KEPT`.
+  bool is_unit;
 } fleetkey_visit;
 
 #ifdef __cplusplus

@@ -44,6 +44,8 @@ pub unsafe extern "C" fn fleetkey_sync(device: *const Device, visit: *mut Visit)
             problems,
             come_back,
             tickets: made.tickets,
+            handover: made.handover.unwrap_or(0),
+            is_unit: made.is_unit,
         };
         Ok(())
     };
@@ -223,6 +225,7 @@ fn status(error: &Error) -> Status {
         | Fact::Unconfirmed { .. }
         | Fact::Retired { .. }
         | Fact::Behind
+        | Fact::HandoverDue
         | Fact::Closed { .. }
         | Fact::Lapsed { .. }
         | Fact::Protocol(ProtocolError::Expired { .. }) => Status::FleetkeyNoKey,

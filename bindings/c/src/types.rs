@@ -10,6 +10,10 @@ pub const FLEETKEY_FLASH_WORD: u32 = 16;
 pub const FLEETKEY_FLASH_MIN: u32 = 32768;
 /// The least `memory_size` for each step of `scale`. A call also takes up to 17 KB of stack.
 pub const FLEETKEY_MEMORY_MIN: usize = 46080;
+/// Once a device is made, no more of its chip file is read. A unit's has secrets after this, which
+/// would open to a thief all that handovers erase.
+pub const FLEETKEY_CHIP_FILE_KEPT: usize = 69;
+const _: () = assert!(FLEETKEY_CHIP_FILE_KEPT == fleetkey_device::Device::CHIP_FILE_KEPT);
 /// The most tables, and the most columns in one.
 pub const FLEETKEY_MAX_COLUMNS: usize = 64;
 /// Longer text is not read, so a query that needs it leaves the device out.
@@ -127,6 +131,10 @@ pub struct Visit {
     pub come_back: u32,
     /// Noisy queries whose tickets it holds. They have no result until it visits again.
     pub tickets: u32,
+    /// If not 0, it has just taken the handover to this generation.
+    pub handover: u32,
+    /// Whether it is a unit. Firmware must then erase its chip file past `FLEETKEY_CHIP_FILE_KEPT`.
+    pub is_unit: bool,
 }
 
 /// A device's hardware and data. Set every field that is not used to zero.

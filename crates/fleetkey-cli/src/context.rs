@@ -93,6 +93,14 @@ pub fn read_pem(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
     read_at_most(path, MAX_PEM_BYTES).map(Zeroizing::new)
 }
 
+/// A list that someone has saved as text.
+pub fn read_text(path: &Path) -> Result<String> {
+    let text = String::from_utf8(read_at_most(path, MAX_PEM_BYTES)?).ok();
+    let text = (text.filter(|text| !text.contains('\0')))
+        .with_context(|| format!("{} is not UTF-8 text; save it as that", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').into())
+}
+
 /// Reads a file, or standard input for `-`.
 pub fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let too_large =

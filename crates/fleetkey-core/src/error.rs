@@ -105,6 +105,15 @@ pub enum Error {
     Unrevokes { offered: u32, held: u32, key: Option<KeyId> },
     #[error("the {what} needs extension {number}, which this build lacks; upgrade fleetkey")]
     Extension { what: &'static str, number: u16 },
+
+    #[error(
+        "unit {unit} is left out of its class's latest key: it is revoked, or else the relay withholds its entry; a revoked device needs another unit, through `fleetkey device move`"
+    )]
+    UnitLeftOut { unit: u32 },
+    #[error(
+        "the request is for generation {generation}, and does not follow the latest that the authority knows; make it again with the file from `fleetkey authority credential`"
+    )]
+    NotNext { generation: u32 },
 }
 
 impl Error {
@@ -143,6 +152,8 @@ impl Error {
             Self::Undecryptable { .. } => "undecryptable",
             Self::Unrevokes { .. } => "unrevokes",
             Self::Extension { .. } => "extension",
+            Self::UnitLeftOut { .. } => "unit-left-out",
+            Self::NotNext { .. } => "not-next",
         }
     }
 }

@@ -7,6 +7,7 @@
 //! | [`trust`] | The fleet, its credentials and its revocations |
 //! | [`exchange`] | [`announce`](exchange::announce), [`share`](exchange::share), [`finish`](exchange::finish), [`open`](exchange::open) and the replay memory |
 //! | [`keys`] | The keys that an exchange yields |
+//! | [`units`] | Handing a class's next key to all but some of its devices |
 //! | [`preshared`] | Keys installed at manufacture |
 //! | [`query`] | Sealed queries, answers and results |
 //! | [`budget`] | What noisy queries cost |
@@ -34,6 +35,7 @@ pub mod policy;
 pub mod preshared;
 pub mod query;
 pub mod trust;
+pub mod units;
 pub mod vault;
 
 mod certificate;

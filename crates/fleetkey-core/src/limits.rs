@@ -52,3 +52,11 @@ pub const APPROVALS: usize = 200;
 pub const CHIP_APPROVALS: usize = 24;
 /// Bytes in a certified result.
 pub const CERTIFICATE_BYTES: usize = 5 << 20;
+/// Units in a class.
+pub const UNITS: u64 = 1 << 32;
+/// Handovers in a class's life.
+pub const HANDOVERS: usize = 10_000;
+/// Entries in a handover. Revoking r scattered units of n takes about r·log2(n/r).
+pub const HANDOVER_ENTRIES: usize = 1 << 18;
+/// Entries in the one page of a handover that a unit fetches.
+pub const HANDOVER_PAGE: usize = 32;

@@ -38,6 +38,11 @@ impl Party {
         Signed::new(message, &self.fleet, &self.key, &*self.holder)
     }
 
+    /// Signs a bare frame. No COSE structure starts as a frame does, so neither can pass for the other.
+    pub(crate) fn sign_frame(&self, frame: &[u8]) -> Result<[u8; 64]> {
+        self.key.sign(&*self.holder, frame)
+    }
+
     pub(crate) fn mac(&self, label: Label, parts: &[&[u8]]) -> Result<Secret> {
         self.holder.mac(&kdf::frame(label, &self.fleet, parts))
     }

@@ -248,6 +248,8 @@ pub struct Source {
     pub has_stranger: bool,
     /// The valid classes that hold its latest key.
     pub covers: BTreeSet<KeyId>,
+    /// The keys with a slot in it that a handover has replaced, and that their units still hold.
+    pub outgoing: BTreeSet<KeyId>,
     /// The valid classes that would hold a key made now.
     pub reaches: BTreeSet<KeyId>,
     /// The classes that are left out on purpose.

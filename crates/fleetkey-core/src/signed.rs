@@ -84,7 +84,8 @@ impl<T: Message> Signed<T> {
         Ok(Verified { inner: content(encoded)?, digest })
     }
 
-    /// What it claims, unchecked. It is good only for finding the key to check it with.
+    /// What it claims, unchecked. It is good only for finding the key to check it with, or if these
+    /// very bytes have been checked before.
     pub(crate) fn claims(&self) -> Result<Box<T>> {
         let form = Form::of::<T>();
         content(form.split(form.envelope(&self.0)?.payload)?.1)

@@ -1,5 +1,6 @@
 //! The authority's papers for a party, and the file that brings them to a chip.
 
+use alloc::boxed::Box;
 use alloc::format;
 use alloc::vec::Vec;
 
@@ -11,7 +12,8 @@ use minicbor::bytes::ByteVec;
 use rand_core::CryptoRng;
 use zeroize::Zeroizing;
 
-use crate::cbor::{self, Cbor};
+use crate::cbor::{self, Cbor, Read, Reader, Write as _};
+use crate::unit::UnitState;
 use crate::{Fact, Result, stored};
 
 /// [`Papers`] that have been checked.
@@ -41,42 +43,53 @@ pub struct Papers {
 
 /// A class file with no PEM or DER, whose parsers would take 17 KB of a chip's flash:
 /// `[1, [secrets, papers]]`. The secrets are the signing key and then the MAC secret, or empty.
+///
+/// That of a unit is `[2, [secrets, papers, unit]]`, and its secrets only seal the chip's state.
+/// Nothing after them is read once the device is made, so that firmware can erase it.
 pub struct ChipFile<'a> {
     pub secrets: Option<[Secret; 2]>,
-    papers: &'a [u8],
+    is_unit: bool,
+    rest: &'a [u8],
 }
 
 impl<'a> ChipFile<'a> {
     const WHAT: &'static str = "chip file";
 
-    pub fn write(papers: &Papers, secrets: Option<[&Secret; 2]>) -> Zeroizing<Vec<u8>> {
+    pub fn write(
+        papers: &Papers,
+        secrets: Option<[&Secret; 2]>,
+        unit: Option<&UnitState>,
+    ) -> Zeroizing<Vec<u8>> {
         let secrets = secrets.iter().flatten().map(|secret| &secret.expose_secret()[..]);
         let secrets = Zeroizing::new(secrets.collect::<Vec<_>>().concat());
-        let papers = cbor::to_vec(papers);
-        let mut file = stored::start(1, papers.len() + 128);
-        file.array(2).bytes(&secrets).raw(&papers);
+        let (papers, more) = (cbor::to_vec(papers), u32::from(unit.is_some()));
+        let mut file = stored::start(1 + more, papers.len() + 2048);
+        file.array(2 + more as usize).bytes(&secrets).raw(&papers);
+        unit.inspect(|unit| unit.write(&mut file));
         file.finish().into()
     }
 
     pub fn read(bytes: &'a [u8]) -> Result<Self> {
-        let value = stored::open(1, bytes, Self::WHAT).map_err(|error| match error {
+        let value = stored::open(2, bytes, Self::WHAT).map_err(|error| match error {
             newer @ Protocol::Version { .. } => Fact::Protocol(newer),
             _ => Fact::Invalid("this is no chip file; make one with `fleetkey class pack`".into()),
         })?;
         let mut decoder = Decoder::new(value);
-        let secrets = decoder.array().and_then(|_| decoder.bytes()).ok().map(<[u8]>::as_chunks);
-        let secrets = match secrets {
+        let is_unit = decoder.array().is_ok_and(|length| length == Some(3));
+        let secrets = match decoder.bytes().ok().map(<[u8]>::as_chunks) {
             Some(([], [])) => None,
             Some((&[signing, mac], [])) => Some([signing, mac].map(Secret::new)),
             _ => return Err(Protocol::Malformed { what: Self::WHAT }.into()),
         };
-        Ok(Self { secrets, papers: &value[decoder.position()..] })
+        Ok(Self { secrets, is_unit, rest: &value[decoder.position()..] })
     }
 
     /// It takes signatures to check, so a device reads it only once.
     #[inline(never)]
-    pub fn enrolment(&self) -> Result<Enrolment> {
-        Enrolment::from_papers(cbor::whole(self.papers, Self::WHAT)?)
+    pub fn enrolment(&self) -> Result<(Box<Enrolment>, Option<Box<UnitState>>)> {
+        let read = |r: &mut Reader<'_>| (Papers::read(r), self.is_unit.then(|| Read::read(r)));
+        let (papers, unit) = cbor::whole_with(self.rest, Self::WHAT, read)?;
+        Ok((Enrolment::from_papers(papers)?.into(), unit))
     }
 }
 

@@ -82,6 +82,8 @@ pub enum Fact {
     RevocationsLost,
     /// An epoch or a batch is beyond this device's [limits](crate::Limits), so it is left to another.
     LeftToOthers,
+    /// This unit's class has a new key, which a visit has yet to take.
+    HandoverDue,
 }
 
 /// An application's own error, on its way back to the application.
@@ -117,6 +119,7 @@ impl Fact {
             Self::Copied { .. } => "copied",
             Self::Unrevoked { .. } | Self::RevocationsLost => "unrevokes",
             Self::LeftToOthers => "left-to-others",
+            Self::HandoverDue => "handover-due",
         }
     }
 

@@ -100,6 +100,7 @@ impl Finding for Error {
                 | Fact::PastGrace { .. }
                 | Fact::ClocksDisagree { .. }
                 | Fact::LeftToOthers
+                | Fact::HandoverDue
         )
     }
 

@@ -28,6 +28,7 @@ mod relay;
 mod sealed;
 mod state;
 mod stored;
+mod unit;
 mod visit;
 
 // `#[derive(Cbor)]` looks for it here.
@@ -54,6 +55,7 @@ pub mod internal {
     pub use crate::relay::{Client, Verdict, check_notices, unless};
     pub use crate::sealed::{Address, STANZA};
     pub use crate::state::{Leads, Part};
-    pub use crate::stored::{decode, encode};
+    pub use crate::stored::{decode, decode_up_to, encode, encode_at};
+    pub use crate::unit::UnitState;
     pub use crate::visit::{Entry, Reply, Shell, Task, visit};
 }

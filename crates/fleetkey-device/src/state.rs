@@ -16,6 +16,7 @@ use zeroize::Zeroizing;
 use crate::cbor::{self, Cbor, Read, Write};
 use crate::custody::Custody;
 use crate::enrolment::Enrolment;
+use crate::unit::UnitState;
 use crate::{Result, stored};
 
 /// No more clashes are remembered, and so no more queries are answered again.
@@ -63,6 +64,8 @@ pub struct State<D, Q> {
     pub open: OpenQueries,
     #[cbor(n(14), default)]
     pub custody: Custody,
+    #[n(15)]
+    pub unit: Option<Box<UnitState>>,
 }
 
 /// A shell's part of the state.
@@ -138,22 +141,25 @@ impl<D: Part, Q: Part> State<D, Q> {
             exchanges: Vec::new(),
             open: OpenQueries::default(),
             custody: Custody::default(),
+            unit: None,
         }
     }
 
     #[inline(never)]
     pub fn from_bytes(bytes: &[u8]) -> Result<Box<Self>> {
         let what = "home's state";
-        Ok(cbor::whole(stored::open(2, bytes, what)?, what)?)
+        Ok(cbor::whole(stored::open(3, bytes, what)?, what)?)
     }
 
     /// A build that knows only version 1 drops the fields that it does not know. So the state is of
     /// version 2 once it holds one that must not be dropped, and opens in either build until then.
+    /// That of a unit is of version 3.
     pub fn to_bytes(&self, capacity: usize) -> Vec<u8> {
         let grown = self.device.needs_version_2()
             || self.querier.needs_version_2()
             || !self.custody.is_empty();
-        stored::encode_as(if grown { 2 } else { 1 }, self, capacity)
+        let version = if self.unit.is_some() { 3 } else { 1 + u32::from(grown) };
+        stored::encode_as(version, self, capacity)
     }
 
     /// Allocates its lists anew. Those that grew while a board was in memory lie above where that was,
@@ -163,6 +169,7 @@ impl<D: Part, Q: Part> State<D, Q> {
         let bytes = Zeroizing::new(self.to_bytes(capacity));
         (self.memory, self.keys, self.queriers) = Default::default();
         (self.exchanges, self.device, self.open, self.custody) = Default::default();
+        self.unit = None;
         *self = *Self::from_bytes(&bytes)?;
         Ok(())
     }

@@ -9,14 +9,28 @@ use crate::cbor::{Write, Writer};
 
 /// Encodes a value whose format is still at version 1.
 pub fn encode(value: &impl Encode<()>) -> Vec<u8> {
-    let mut writer = start(1, 256);
+    encode_at(1, value)
+}
+
+pub fn encode_at(version: u32, value: &impl Encode<()>) -> Vec<u8> {
+    // Room for any secret, so that growing leaves no copy of one behind.
+    let mut writer = start(version, 2048);
     writer.other(value);
     writer.finish()
 }
 
 /// Decodes a value whose format is still at version 1.
 pub fn decode<'b, T: Decode<'b, ()>>(bytes: &'b [u8], what: &'static str) -> Result<T, Protocol> {
-    let mut decoder = Decoder::new(open(1, bytes, what)?);
+    decode_up_to(1, bytes, what)
+}
+
+/// Decodes a value whose later versions only add fields.
+pub fn decode_up_to<'b, T: Decode<'b, ()>>(
+    newest: u32,
+    bytes: &'b [u8],
+    what: &'static str,
+) -> Result<T, Protocol> {
+    let mut decoder = Decoder::new(open(newest, bytes, what)?);
     let value = decoder.decode().ok().filter(|_| decoder.position() == decoder.input().len());
     value.ok_or(Protocol::Malformed { what })
 }

@@ -33,7 +33,9 @@ pub use clock::Clock;
 pub use device::Device;
 pub use error::{Error, Result, TokenFault};
 pub use home::{CertifiedResult, Home, KeyInfo};
-pub use identity::{Certificates, Enrolment, Identity, Keys, Request, Token, fleet_from_pem};
+pub use identity::{
+    Certificates, Enrolment, Identity, Keys, Request, Seed, Token, Units, fleet_from_pem,
+};
 pub use querier::Querier;
 pub use relay::Relay;
 pub use sealed::{Key, SealedFile, UnlockedFile};
@@ -44,6 +46,7 @@ pub use fleetkey_core::exchange::{Leader, Mode};
 pub use fleetkey_core::keys::Kind;
 pub use fleetkey_core::limits;
 pub use fleetkey_core::trust::{Fleet, Grant, Grants, Name, Role};
+pub use fleetkey_core::units::UnitSet;
 pub use fleetkey_core::{
     Algorithm, ExchangeId, Fingerprint, KeyHolder, PublicKey, QueryId, Secret, Suite, Time,
 };

@@ -53,6 +53,13 @@ pub struct Party {
     pub versions: Vec<u32>,
     /// The exchanges in whose latest epoch it has a slot.
     pub slots: Vec<ExchangeId>,
+    /// How many handovers it has had, if it is a class with units.
+    pub generation: Option<u32>,
+    /// For a class: how far back the answers go that one of its devices would open, if stolen today.
+    ///
+    /// That is its enrolment, or the last handover that any of its units has taken. A unit that has
+    /// slept through one reaches further, and no relay can tell that there is such a unit.
+    pub theft_reaches: Option<Time>,
 }
 
 /// An exchange, and its latest key.
@@ -133,7 +140,8 @@ impl FleetStatus {
         check_notices(board.exchanges.len(), limits::BOARD_NOTICES)?;
         let mut trust = Trust::new(fleet.clone());
         trust.update(&relay.client().bulletin()?)?;
-        let roll = Roll::fetch_all(relay, &trust, &board)?;
+        let mut roll = Roll::fetch_all(relay, &trust, &board)?;
+        roll.set_aside_replaced();
         let mut warnings: Vec<_> = (board
             .relay
             .filter(|about| policy::clocks_disagree(now, about.now)))
@@ -152,6 +160,13 @@ impl FleetStatus {
         let keys: Vec<_> = keys.into_iter().map(|(key, _)| key).collect();
         let (revocation, endings) = (trust.revocations().number(), endings(&parties, &keys, now));
         Ok(Self { relay_version, revocation, parties, keys, queries, endings, warnings })
+    }
+
+    /// The unrevoked class whose [theft reaches](Party::theft_reaches) furthest back. Every class
+    /// holds the same device keys, so that date is the whole fleet's.
+    pub fn most_exposed(&self) -> Option<&Party> {
+        let classes = self.parties.iter().filter(|one| one.role == Role::Class && !one.revoked);
+        classes.min_by_key(|class| (class.theft_reaches, class.generation))
     }
 }
 
@@ -234,6 +249,9 @@ impl Reader<'_> {
         let lately =
             member.visits.iter().filter(|visit| Some(visit.at.plus(policy::GRACE)) >= last_visit);
         let holding = keys.iter().filter(|(_, classes)| classes.binary_search(id).is_ok());
+        // A handover that is dated ahead was made by a wrong clock, and says nothing.
+        let taken =
+            self.roll.reached.get(id).filter(|last| last.generation > 0 && last.since <= self.now);
         Party {
             name: credential.name.clone(),
             role: credential.role,
@@ -243,6 +261,9 @@ impl Reader<'_> {
             last_visit,
             versions: lately.map(|visit| visit.version).collect(),
             slots: holding.map(|(key, _)| key.exchange).collect(),
+            generation: member.descent.map(|descent| descent.generation),
+            theft_reaches: (credential.role == Role::Class)
+                .then(|| taken.map_or(credential.not_before, |last| last.since)),
         }
     }
 }

@@ -6,6 +6,7 @@ mod keying;
 mod modes;
 mod relay;
 mod released;
+mod removal;
 mod simulate;
 mod wrapped;
 
@@ -29,6 +30,8 @@ pub enum Name {
     Leader,
     /// The leader keys one class for each device, against MLS
     LikeForLike,
+    /// Removing a member, and catching up on removals, against MLS
+    Removal,
     /// Wrapped mode, against age
     Wrapped,
     /// One answer, against a Prio3 report
@@ -54,6 +57,7 @@ impl Name {
             Self::Bare => bare::run(stage),
             Self::Leader => keying::leader(stage),
             Self::LikeForLike => keying::like_for_like(stage),
+            Self::Removal => removal::run(stage),
             Self::Wrapped => wrapped::run(stage),
             Self::Answer => answer::run(stage),
             Self::RelaySlots => relay::slots(stage),

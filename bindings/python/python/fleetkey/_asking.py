@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 from pandas.api.types import is_list_like
@@ -161,7 +161,9 @@ def _noise(
         if groups is not None or since is not None or (max_rows, max_groups) != (1, 1):
             raise _native.Error("groups, since, max_rows and max_groups go with epsilon")
         return {"noise": None}
-    terms = [] if groups is None else [groups] if isinstance(groups, str) else list(groups)
+    terms: list[Any] = [groups] if isinstance(groups, str) else []
+    if groups is not None and not terms:
+        terms = list(groups)
     if not isinstance(groups, str) and terms and not any(map(is_list_like, terms)):
         terms = [terms]
     noise = {

@@ -7,12 +7,14 @@ use anyhow::{Result, ensure};
 use fleetkey::authority::{Issued, Recovered, Terms};
 use fleetkey::storage::{Folder, write_new_secret};
 use fleetkey::{
-    Authority, Certificates, Clock, Epsilon, Grants, Identity, Keys, Name, Querier, Request, Suite,
+    Authority, Certificates, Clock, Epsilon, Grants, Identity, Keys, Name, Querier, Request, Seed,
+    Suite,
 };
 use serde_json::json;
 
 use super::grants::{self, PUBLISH, allowed};
 use super::key_source::KeySource;
+use super::units;
 use crate::context::{Context, load, span};
 use crate::output::{count, names, note, say_json, time_json, working};
 use crate::table;
@@ -54,10 +56,29 @@ pub enum Command {
         after_help = "Example:\n  fleetkey authority approve billing 'SELECT tariff, SUM(kwh) FROM readings GROUP BY 1'"
     )]
     Approve(grants::Approve),
-    /// Revoke a class or a querier, for good
+    /// Revoke a class, some of its units, or a querier, for good
+    #[command(after_help = "\
+Examples:
+  fleetkey authority revoke meter-b
+  fleetkey authority revoke meter-a --unit 17 --unit 500..999 --class meter-a.class")]
     Revoke {
         /// Whom to revoke
         name: Name,
+        #[command(flatten)]
+        revoked: units::Revoked,
+        /// With --unit: the class file, whose public part is brought up to date
+        #[arg(long, value_name = "FILE", requires = "units")]
+        class: Option<PathBuf>,
+    },
+    /// Give a class with units a new key, so that a later theft opens no earlier answer
+    Advance(units::Advance),
+    /// Write again the public credential of a class with units, for its manufacturer
+    Credential {
+        /// The class
+        name: Name,
+        /// Where to write it
+        #[arg(long, short, value_name = "FILE")]
+        out: PathBuf,
     },
     /// Change the authority's key; devices follow through the relay, however long they sleep
     Rollover {
@@ -80,6 +101,9 @@ pub struct AddClass {
     /// Where to write the class file, a factory secret; with --request, the public credential
     #[arg(long, short, value_name = "FILE")]
     out: PathBuf,
+    /// Give it this many units, numbered from 0, which can be revoked one by one
+    #[arg(long, value_name = "N", conflicts_with_all = ["key_source", "request"])]
+    units: Option<u64>,
     /// Enrol the keys behind this request, from `fleetkey class request`, and see no secret
     #[arg(long, value_name = "FILE", conflicts_with = "key_source")]
     request: Option<PathBuf>,
@@ -159,15 +183,18 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
         Command::Grant(args) => grants::change(args, &mut context.authority()?)?,
         Command::Approve(args) => grants::approve(&args, &mut context.authority()?, context.json)?,
-        Command::Revoke { name } => {
+        Command::Revoke { name, revoked, class: Some(class) } => {
+            let revoked = revoked.read()?;
+            units::hand_over(&name, &class, &revoked, &mut context.authority()?, context.json)?;
+        }
+        Command::Advance(args) => units::advance(&args, &mut context.authority()?, context.json)?,
+        Command::Credential { name, out } => {
+            units::send(&context.authority()?.enrolment(&name)?, &out)?;
+        }
+        Command::Revoke { name, .. } => {
             let mut authority = context.authority()?;
             let number = authority.revoke(&name)?;
-            let most = fleetkey::limits::CHIP_REVOCATIONS;
-            if authority.issued().iter().filter(|one| one.revoked).count() > most * 9 / 10 {
-                note!(
-                    "warning: the smallest chips stop once more than {most} keys are revoked; see docs/c.md"
-                );
-            }
+            warn_of_long_list(&authority);
             note!(
                 "{name} is on revocation list {number}. {PUBLISH}; `fleetkey querier sync` then replaces the keys."
             );
@@ -199,13 +226,23 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
     Ok(())
 }
 
+pub fn warn_of_long_list(authority: &Authority) {
+    let (keys, most) = (authority.revocable_keys(), fleetkey::limits::CHIP_REVOCATIONS);
+    if keys > most * 9 / 10 {
+        note!(
+            "warning: {keys} keys are revoked, or will be with their class's next unit, and the smallest chips stop at more than {most}; see docs/c.md"
+        );
+    }
+}
+
 fn recover(context: &Context) -> Result<()> {
-    let Recovered { rollovers, revocations, credentials, .. } =
+    let Recovered { rollovers, revocations, credentials, forked, .. } =
         context.authority()?.recover(&context.relay()?)?;
     if context.json {
         let credentials: Vec<_> = credentials.iter().map(Name::as_str).collect();
+        let forked: Vec<_> = forked.iter().map(Name::as_str).collect();
         say_json(
-            &json!({ "rollovers": rollovers, "revocations": revocations, "credentials": credentials }),
+            &json!({ "rollovers": rollovers, "revocations": revocations, "credentials": credentials, "forked": forked }),
         )?;
     }
     let whose =
@@ -216,6 +253,11 @@ fn recover(context: &Context) -> Result<()> {
         count(revocations, "revocation"),
         count(credentials.len(), "credential")
     );
+    for name in forked {
+        note!(
+            "warning: {name} had a handover both before the restore and after it; first run `fleetkey authority advance {name}`, which revokes the units of both"
+        );
+    }
     Ok(())
 }
 
@@ -244,6 +286,10 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
             "allow": issued.grants.as_ref().map(allowed),
             "budget": issued.grants.as_ref().and_then(|grants| grants.budget).map(Epsilon::to_f64),
             "approved": issued.grants.as_ref().and_then(|grants| grants.approved.as_ref()).map(Vec::len),
+            "units": issued.units.as_ref().map(|all| match json {
+                true => units::to_json(all),
+                false => format!("{}, {} revoked, generation {}", all.count, all.revoked.len(), all.generation).into(),
+            }),
             "min_group": issued.grants.map(|grants| grants.min_group),
         })
     };
@@ -257,6 +303,7 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
             "expires_soon",
             "expired",
             "revoked",
+            "units",
             "min_group",
             "budget",
             "approved",
@@ -274,7 +321,7 @@ fn list(authority: &Authority, json: bool) -> Result<()> {
 }
 
 fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {
-    let AddClass { name, out, request, chain, root, validity, source } = args;
+    let AddClass { name, out, units, request, chain, root, validity, source } = args;
     refuse_existing(&out)?;
     let mut terms = Terms::class(name.clone());
     terms.valid_for = validity.valid_for;
@@ -288,6 +335,15 @@ fn add_class(args: AddClass, authority: &mut Authority) -> Result<()> {
         authority
             .enrol(&request, &terms, |reply| write_new_secret(&out, reply.to_pem().as_bytes()))?;
         note!("Enrolled {name}. Send {} to its manufacturer.", out.display());
+    } else if let Some(units) = units {
+        let seed = Seed::generate(units)?;
+        authority.enrol(&seed.request(authority.fleet(), name.clone())?, &terms, |reply| {
+            write_new_secret(&out, units::class_file(&seed, &reply).as_bytes())
+        })?;
+        note!(
+            "Enrolled {name}. {} is a factory secret: give devices only what `fleetkey class unit` makes of it.",
+            out.display()
+        );
     } else {
         let keys = source.keys()?;
         let request = Request::new(authority.fleet(), &keys, name.clone())?;

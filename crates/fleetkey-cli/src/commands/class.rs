@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use fleetkey::storage::write_new_secret;
-use fleetkey::{Enrolment, Identity, Keys, Name, Request, Role, Token};
+use fleetkey::{Enrolment, Identity, Keys, Name, Request, Role, Seed, Token};
 
 use super::authority::refuse_existing;
 use super::key_source::{ClassFile, KeySource};
+use super::units;
 use crate::context::{load, read_pem};
 use crate::output::note;
 
@@ -31,9 +32,24 @@ Example:
         /// Where to write the request, which is public
         #[arg(long, short, value_name = "FILE")]
         out: PathBuf,
+        /// Give the class this many units, numbered from 0, which can be revoked one by one
+        #[arg(long, value_name = "N", conflicts_with = "key_source")]
+        units: Option<u64>,
         #[command(flatten)]
         source: KeySource,
     },
+    /// Issue units of a class, one for each device, at the class's present generation
+    #[command(after_help = "\
+Examples:
+  fleetkey class unit 17 --class meter-a.class --out 17.unit
+  fleetkey class unit 0..999 --class meter-b.key --credential meter-b.credential --out batch-1")]
+    Unit(units::Issue),
+    /// Make a public request for a handover, without showing the authority the class's secret
+    #[command(after_help = "\
+Example:
+  fleetkey class handover --unit 17 --class meter-b.key --credential meter-b.credential --out 1.request
+  fleetkey authority advance meter-b --request 1.request --out 1.credential --home ca")]
+    Handover(units::Propose),
     /// Load one class's keys into PKCS#11 tokens; safe to repeat, and overwrites nothing
     #[command(after_help = "\
 Example:
@@ -58,8 +74,8 @@ Examples:
   fleetkey class pack --class meter-b.key --credential meter-b.credential --out meter-b.chip
   fleetkey class pack --credential meter-a.class --out meter-a.public.chip")]
     Pack {
-        /// The class file, or the key file from `fleetkey class request`; leave it out for chips
-        /// whose secure element has the keys
+        /// The class file, a unit's file, or the key file from `fleetkey class request`; leave it
+        /// out for chips whose secure element has the keys
         #[arg(long, value_name = "FILE", required_unless_present = "credential")]
         class: Option<PathBuf>,
         /// The authority's reply to a request, or any file that holds it
@@ -73,9 +89,11 @@ Examples:
 
 pub fn run(command: Command) -> Result<()> {
     match command {
-        Command::Request { name, fleet, key_out, out, source } => {
-            request(name, &fleet, &key_out, &out, &source)
+        Command::Request { name, fleet, key_out, out, units, source } => {
+            request(name, &fleet, &key_out, &out, units, &source)
         }
+        Command::Unit(args) => units::issue(&args),
+        Command::Handover(args) => units::propose(&args),
         Command::Load { class, tokens, out } => load_tokens(&class, &tokens, out.as_deref()),
         Command::Pack { class, credential, out } => {
             pack(class.as_deref(), credential.as_deref(), &out)
@@ -85,7 +103,15 @@ pub fn run(command: Command) -> Result<()> {
 
 fn pack(class: Option<&Path>, credential: Option<&Path>, out: &Path) -> Result<()> {
     let papers = credential.or(class).context("give --class or --credential")?;
-    let enrolment = load(papers, Enrolment::from_pem)?;
+    let file = ClassFile::read(papers)?;
+    if file.is_unit() {
+        ensure!(credential.is_none(), "give a unit's file as --class; it needs no credential");
+        write_new_secret(out, &file.parse(Identity::from_pem)?.to_chip_file())?;
+        note!("Keep {} secret, and delete both files once the chip is made.", out.display());
+        return Ok(());
+    }
+    let enrolment = file.parse(Enrolment::from_pem)?;
+    ensure!(enrolment.units().is_none(), "that class has units; use `fleetkey class unit --chip`");
     ensure!(enrolment.role() == Role::Class, "{} is a querier's, not a class's", papers.display());
     let keys = class.map(|class| load(class, Keys::from_pem)).transpose()?;
     let is_secret = keys.as_ref().is_some_and(|keys| keys.token().is_none());
@@ -101,18 +127,30 @@ fn pack(class: Option<&Path>, credential: Option<&Path>, out: &Path) -> Result<(
     Ok(())
 }
 
-fn request(name: Name, fleet: &Path, key_out: &Path, out: &Path, source: &KeySource) -> Result<()> {
+fn request(
+    name: Name,
+    fleet: &Path,
+    key_out: &Path,
+    out: &Path,
+    units: Option<u64>,
+    source: &KeySource,
+) -> Result<()> {
     let fleet = load(fleet, fleetkey::fleet_from_pem)?;
     refuse_existing(key_out)?;
     refuse_existing(out)?;
-    let keys = source.keys()?;
-    let request = Request::new(&fleet, &keys, name)?;
-    write_new_secret(key_out, keys.to_pem()?.as_bytes())?;
+    let (request, secrets, token) = match units.map(Seed::generate).transpose()? {
+        Some(seed) => (seed.request(&fleet, name)?, seed.to_pem(), None),
+        None => {
+            let keys = source.keys()?;
+            (Request::new(&fleet, &keys, name)?, keys.to_pem()?, keys.token().cloned())
+        }
+    };
+    write_new_secret(key_out, secrets.as_bytes())?;
     // Keys with no request were never enrolled, and would only stand in the way of a retry.
     write_new_secret(out, request.to_pem().as_bytes())
         .inspect_err(|_| drop(std::fs::remove_file(key_out)))?;
     let (out, key_out) = (out.display(), key_out.display());
-    match keys.token() {
+    match token {
         Some(token) => note!("Send {out} to the authority. {key_out} names the keys in {token}."),
         None => note!("Send {out} to the authority. Keep {key_out} secret."),
     }

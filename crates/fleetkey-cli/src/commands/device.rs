@@ -1,16 +1,17 @@
 //! `fleetkey device`: setting up, and visiting the relay.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use fleetkey::device::Visit;
+use fleetkey::device::{UnitInfo, Visit};
 use fleetkey::storage::Folder;
 use fleetkey::{Device, Enrolment, Identity, Keys, Relay, Token};
 use serde_json::{Value, json};
 
 use super::authority::refuse_existing;
 use super::key_source::{ClassFile, remind_of_module};
+use super::units::Keep;
 use super::{budget, certificate, key, rows};
 use crate::context::{Context, load, span};
 use crate::output::{count, kind_word, note, say, say_json, time_json};
@@ -19,16 +20,14 @@ use crate::service::{self, LONGEST_PAUSE, Said};
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Make a new device of a class
-    Init {
-        /// The class file, or with --credential the manufacturer's key file
-        #[arg(long, value_name = "FILE")]
-        class: PathBuf,
-        /// The authority's reply to `fleetkey class request`
-        #[arg(long, value_name = "FILE")]
-        credential: Option<PathBuf>,
-        /// Keep the class's keys in this PKCS#11 token and not in the home; loads them if it lacks them
-        #[arg(long, value_name = "URI")]
-        token: Option<String>,
+    Init(Membership),
+    /// Move this home to another class or unit, with all that its owner has stored
+    #[command(after_help = "Example:\n  fleetkey device move --class 17.unit --home dev1")]
+    Move(Membership),
+    /// Set through how many handovers a unit keeps a querier key, which opens sealed files and results
+    KeepQuerierKeys {
+        /// A number from 0, or `all`
+        handovers: Keep,
     },
     /// Visit the relay once, and do all that is pending: revocations, shares, keys, answers, merges
     Sync,
@@ -38,7 +37,7 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = span)]
         every: Option<Duration>,
     },
-    /// Show this device's class, its credential's expiry and its opt-outs
+    /// Show this device's class and unit, its credential's expiry and its opt-outs
     Status,
     /// Make a copied home a device of its own, so that it is counted beside its original
     NewIdentity,
@@ -53,11 +52,40 @@ pub enum Command {
     Rows(rows::Command),
 }
 
+#[derive(clap::Args)]
+pub struct Membership {
+    /// The class file, a unit's file, or with --credential the manufacturer's key file
+    #[arg(long, value_name = "FILE")]
+    class: PathBuf,
+    /// The authority's reply to `fleetkey class request`
+    #[arg(long, value_name = "FILE")]
+    credential: Option<PathBuf>,
+    /// Keep the class's keys in this PKCS#11 token and not in the home; loads them if it lacks them
+    ///
+    /// A unit loads nothing. Its secrets are sealed under keys of this label, which the token makes.
+    #[arg(long, value_name = "URI")]
+    token: Option<String>,
+}
+
 pub fn run(command: Command, context: &Context) -> Result<()> {
     match command {
-        Command::Init { class, credential, token } => {
-            let token = token.map(|uri| uri.parse()).transpose()?;
-            init(&class, credential.as_deref(), token.as_ref(), context.home()?)?;
+        Command::Init(membership) => {
+            let home = context.home()?;
+            // What can be refused is refused before a token is given keys that stay in it.
+            refuse_existing(&home.join("identity.pem"))?;
+            let identity = membership.identity()?;
+            let device = Device::init(Folder::create(home)?, &identity)?;
+            note!("Made {} in {}.", described(&device), home.display());
+            membership.remind(&device);
+        }
+        Command::Move(membership) => {
+            let device = context.device()?.move_to(&membership.identity()?)?;
+            note!("This home is now {}. Next, run `fleetkey device sync`.", described(&device));
+            membership.remind(&device);
+        }
+        Command::KeepQuerierKeys { handovers: Keep(handovers) } => {
+            context.device()?.keep_querier_keys(handovers)?;
+            note!("This unit keeps querier keys {}.", kept(handovers));
         }
         Command::Sync => {
             let mut device = context.device()?;
@@ -94,9 +122,19 @@ fn status(device: &Device, json: bool) -> std::io::Result<()> {
             "class": device.name().as_str(), "revoked": device.is_revoked(),
             "expires": time_json(device.expires()), "opted_out": opted_out,
             "cap": device.cap().to_f64(), "noisy_only": device.is_noisy_only(),
+            "unit": device.unit().map(|unit| json!({
+                "number": unit.number, "generation": unit.generation,
+                "keeps_querier_keys": unit.keeps_querier_keys,
+            })),
         }));
     }
     say!("class      {}{}", device.name(), if device.is_revoked() { " (revoked)" } else { "" })?;
+    if let Some(UnitInfo { number, generation, keeps_querier_keys: keeps, .. }) = device.unit() {
+        say!(
+            "unit       {number}, at generation {generation}; keeps querier keys {}",
+            kept(keeps)
+        )?;
+    }
     say!("expires    {}", device.expires())?;
     say!(
         "answers    {} queries, with a cap of ε {} a month",
@@ -109,27 +147,47 @@ fn status(device: &Device, json: bool) -> std::io::Result<()> {
     )
 }
 
-fn init(class: &Path, credential: Option<&Path>, token: Option<&Token>, home: &Path) -> Result<()> {
-    let file = ClassFile::read(class)?;
-    let enrolment = || match credential {
-        Some(credential) => load(credential, Enrolment::from_pem),
-        None => file.parse(Enrolment::from_pem),
-    };
-    let identity = match token {
-        // What can be refused is refused before the token is given keys that stay in it.
-        Some(token) => {
-            refuse_existing(&home.join("identity.pem"))?;
-            let enrolment = enrolment()?;
-            let keys = file.load_into(token)?;
-            remind_of_module();
-            Identity::new(keys, enrolment)?
+fn described(device: &Device) -> String {
+    let which = device.unit().map_or("a device".into(), |unit| format!("unit {}", unit.number));
+    format!("{which} of class {}", device.name())
+}
+
+fn kept(handovers: Option<u32>) -> String {
+    match handovers {
+        None => "for ever".into(),
+        Some(0) => "until the next handover".into(),
+        Some(handovers) => format!("through {}", count(handovers, "handover")),
+    }
+}
+
+impl Membership {
+    fn identity(&self) -> Result<Identity> {
+        let token: Option<Token> = self.token.as_ref().map(|uri| uri.parse()).transpose()?;
+        let file = ClassFile::read(&self.class)?;
+        let enrolment = || match &self.credential {
+            Some(credential) => load(credential, Enrolment::from_pem),
+            None => file.parse(Enrolment::from_pem),
+        };
+        let identity = match (&token, &self.credential) {
+            (Some(token), None) if file.is_unit() => {
+                file.parse(Identity::from_pem)?.sealed_under(Keys::in_token(token, None)?)?
+            }
+            (Some(token), _) => {
+                let enrolment = enrolment()?;
+                Identity::new(file.load_into(token)?, enrolment)?
+            }
+            (None, Some(_)) => Identity::new(file.parse(Keys::from_pem)?, enrolment()?)?,
+            (None, None) => file.parse(Identity::from_pem)?,
+        };
+        token.inspect(|_| remind_of_module());
+        Ok(identity)
+    }
+
+    fn remind(&self, device: &Device) {
+        if device.unit().is_some() && self.class.is_file() {
+            note!("Now delete {}: it opens all that handovers will erase.", self.class.display());
         }
-        None if credential.is_some() => Identity::new(file.parse(Keys::from_pem)?, enrolment()?)?,
-        None => file.parse(Identity::from_pem)?,
-    };
-    let device = Device::init(Folder::create(home)?, &identity)?;
-    note!("Made a device of class {} in {}.", device.name(), home.display());
-    Ok(())
+    }
 }
 
 /// The home is open only during a visit, so its owner can import and open files in between.
@@ -184,7 +242,9 @@ fn summary(visit: &Visit) -> Option<String> {
     let keys = visit.keys.iter().map(|key| {
         format!("Got {} key {} (epoch {}).", kind_word(key.kind), key.fingerprint, key.epoch)
     });
-    Some(counted.chain(keys).collect::<Vec<_>>().join(" ")).filter(|summary| !summary.is_empty())
+    let handover = visit.handover.map(|to| format!("Took the handover to generation {to}."));
+    let sentences: Vec<_> = handover.into_iter().chain(counted).chain(keys).collect();
+    Some(sentences.join(" ")).filter(|summary| !summary.is_empty())
 }
 
 fn remarks(visit: &Visit) -> Vec<String> {
@@ -205,7 +265,7 @@ fn to_json(visit: &Visit) -> Value {
         "shares": visit.shares, "led": visit.led, "confirmations": visit.confirmations,
         "keys": visit.keys.iter().map(key::to_json).collect::<Vec<_>>(),
         "answers": visit.answers, "merges": visit.merges, "releases": visit.releases,
-        "tickets": visit.tickets,
+        "tickets": visit.tickets, "handover": visit.handover,
         "notes": texts(&visit.notes), "problems": texts(&visit.problems),
     })
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
-use fleetkey::{Algorithm, Keys, Token};
+use fleetkey::{Algorithm, Identity, Keys, Token};
 
 use crate::context::{load, read_pem};
 use crate::output::note;
@@ -64,6 +64,10 @@ impl<'a> ClassFile<'a> {
     /// Names the file in any error.
     pub fn parse<T>(&self, parse: impl FnOnce(&[u8]) -> fleetkey::Result<T>) -> Result<T> {
         parse(&self.pem).with_context(|| self.path.display().to_string())
+    }
+
+    pub fn is_unit(&self) -> bool {
+        Identity::is_unit_file(&self.pem)
     }
 
     pub fn load_into(&self, token: &Token) -> Result<Keys> {

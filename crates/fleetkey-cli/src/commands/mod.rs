@@ -17,3 +17,4 @@ pub mod status;
 mod budget;
 mod grants;
 mod key_source;
+mod units;

@@ -46,7 +46,7 @@ pub fn run(args: &Args, context: &Context) -> Result<()> {
         (
             "classes",
             of_role(Role::Class).map(|class| party(class, &status, context.json)).collect(),
-            &["name", "state", "last_visit", "version", "slots", "expires"],
+            &["name", "state", "last_visit", "version", "slots", "generation", "expires"],
         ),
         (
             "queriers",
@@ -70,10 +70,14 @@ pub fn run(args: &Args, context: &Context) -> Result<()> {
     if status.relay_version < 2 {
         warnings.push("the relay is of version 1, which records no visits; upgrade it".into());
     }
+    let exposed = status.most_exposed().and_then(|class| Some((class, class.theft_reaches?)));
     if context.json {
         let mut all = json!({
             "fleet": fleet.id().to_string(), "relay_version": status.relay_version,
             "revocation": status.revocation, "warnings": warnings,
+            "theft_reaches": exposed.map(|(class, since)| json!({
+                "since": time_json(since), "class": class.name.as_str(),
+            })),
         });
         sections.into_iter().for_each(|(name, rows, _)| all[name] = rows.into());
         say_json(&all)?;
@@ -85,6 +89,14 @@ pub fn run(args: &Args, context: &Context) -> Result<()> {
             count(valid.count(), "class"),
             status.revocation
         )?;
+        if let Some((Party { name, generation, .. }, since)) = exposed {
+            let why = match generation {
+                None => "which has no units",
+                Some(0) => "which has had no handover",
+                Some(_) => "whose units have taken no handover since",
+            };
+            say!("A theft today could open answers back to {since}, through {name}, {why}.")?;
+        }
         for (name, rows, columns) in sections {
             let heading = match name {
                 "queries" => "open queries",
@@ -122,7 +134,8 @@ fn party(party: &Party, status: &FleetStatus, json: bool) -> Value {
     json!({
         "name": party.name.as_str(), "state": state, "expires": time_json(party.expires),
         "last_visit": party.last_visit.map(time_json), "version": party.versions.first(),
-        "versions": party.versions, "slots": slots,
+        "versions": party.versions, "slots": slots, "generation": party.generation,
+        "theft_reaches": party.theft_reaches.map(time_json),
     })
 }
 

@@ -16,4 +16,5 @@ mod queries;
 mod readme;
 mod released;
 mod simulate;
+mod units;
 mod world;

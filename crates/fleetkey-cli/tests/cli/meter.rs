@@ -67,13 +67,29 @@ impl Fleet {
         }
         if home.starts_with("chip") {
             fs::create_dir(self.w.path(home)).unwrap();
-            self.w.ok(&format!("class pack --class {class}.class --out {home}/class"));
+            self.w.ok(&match class.strip_prefix("unit ") {
+                Some(unit) => {
+                    format!("class unit {unit} --chip --class u.class --out {home}/class")
+                }
+                None => format!("class pack --class {class}.class --out {home}/class"),
+            });
             self.w.write(&format!("{home}/readings"), lines);
         } else {
             self.w.device(class, home);
             self.w.write("synthetic.csv", format!("time,wh\n{lines}"));
             self.w.ok(&format!("device import synthetic.csv --table readings --home {home}"));
         }
+    }
+
+    /// The class `u`, whose devices are added as `unit N`.
+    fn add_units(&self, units: u64) {
+        self.w.ok(&format!("authority add-class u --units {units} --home ca --out u.class"));
+        self.w.ok("authority publish --home ca");
+    }
+
+    fn hand_over(&self, command: &str) {
+        self.w.ok(&format!("authority {command} --class u.class --home ca"));
+        self.w.ok("authority publish --home ca");
     }
 
     fn boot(&mut self, chip: &str, flags: &str, cut_at: u32) -> Ran {
@@ -448,6 +464,56 @@ fn a_chip_at_its_limits_stays_within_its_part() {
         stopped.out.contains("problem too-large") && stopped.out.contains("problem behind"),
         "{stopped:?}"
     );
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn units_take_a_handover_that_revokes_a_thousand_and_erase_their_files() {
+    let mut fleet = Fleet::new();
+    fleet.w.ok("authority revoke a --home ca");
+    fleet.w.ok("authority revoke b --home ca");
+    fleet.add_units(1_000_000);
+    let chips = ["chip0", "chip1", "chip2", "chip3", "chip4", "chip5"];
+    chips.iter().zip(1..).for_each(|(chip, n)| fleet.add(chip, &format!("unit {}", n * 150_001)));
+    let id = fleet.agree(&chips[..2]);
+    assert!(fleet.w.read("chip0/class")[69..].iter().all(|byte| *byte == 0));
+
+    (0..20).for_each(|_| fleet.hand_over("advance u"));
+    let rng = &mut StdRng::seed_from_u64(14);
+    let stolen: Vec<_> = (0..1000).map(|_| rng.random_range(0..1_000_000).to_string()).collect();
+    fleet.hand_over(&format!("revoke u --unit {}", stolen.join(",")));
+    assert!(fleet.boot("chip0", "", 0).out.contains("handover 21"));
+    fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+    let (result, log) = fleet.ask(PROFILE, &chips);
+    fleet.assert_profile(&result, 6);
+    assert_eq!(log.matches("handover 21").count(), 5);
+    fleet.assert_fits("units of a million", 48 << 10);
+
+    fleet.hand_over("revoke u --unit 150001");
+    assert!(fleet.boot("chip0", "", 0).out.contains("problem unit-left-out"));
+}
+
+#[test]
+#[ignore = "needs QEMU and the firmware: set FLEETKEY_METER"]
+fn a_power_cut_at_any_flash_write_of_a_handover_loses_no_unit() {
+    let mut fleet = Fleet::new();
+    fleet.add_units(1 << 32);
+    [("chip0", "unit 0"), ("chip1", "unit 4294967295")]
+        .iter()
+        .for_each(|(chip, unit)| fleet.add(chip, unit));
+    let id = fleet.agree(&["chip0", "chip1"]);
+    fleet.visit("chip1");
+    fleet.hand_over("revoke u --unit 5");
+    fleet.boot("chip0", "", 0);
+    fleet.w.ok(&format!("exchange rekey {id} --home grid"));
+    let (before, key) = (fleet.w.read("chip1/flash"), fleet.key_line());
+    let cuts = (1..).take_while(|&cut_at| {
+        fleet.w.write("chip1/flash", &before);
+        let cut = fleet.boot("chip1", "", cut_at);
+        assert!(fleet.visit("chip1").contains(&key), "cut at {cut_at}");
+        cut.code == POWER_CUT
+    });
+    assert!(cuts.count() > 10);
 }
 
 #[test]

@@ -8,7 +8,10 @@ const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 
 /// The fenced blocks of `language` under `heading`.
 fn blocks(heading: &str, language: &str) -> Vec<String> {
-    let readme = page("README.md") + &page("docs/questions.md") + &page("docs/noise.md");
+    let readme = page("README.md")
+        + &page("docs/questions.md")
+        + &page("docs/noise.md")
+        + &page("docs/units.md");
     let section = readme.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let fenced = section.split("```").skip(1).step_by(2);
     fenced
@@ -90,4 +93,17 @@ fn the_dry_run_prints_what_is_shown_and_every_recipe_gives_rows() {
         let checked = world.json(&format!("query check --per-device {samples} --json \"{sql}\""));
         assert_eq!(checked["sample"]["rows"].as_array().unwrap().len(), 1, "{sql}");
     }
+}
+
+#[test]
+fn the_page_on_units_revokes_one_meter_and_serves_a_manufacturer() {
+    let world = World::fleet("");
+    std::fs::copy(world.path("ca/fleet.pem"), world.path("fleet.pem")).unwrap();
+    for heading in ["One meter in a million", "A manufacturer that keeps"] {
+        let ran = world.shell(&blocks(heading, "sh").concat().replace("0..999", "0..19"));
+        assert_eq!(ran.code, 0, "{ran:?}");
+    }
+    assert_eq!(world.json("device sync --home dev18 --json")["handover"], 2);
+    world.fails("device sync --home dev17", "unit 17 is left out");
+    assert_eq!(world.run(&blocks("One stolen meter", "sh")[0].replace("fleetkey ", "")).code, 0);
 }

@@ -4,6 +4,7 @@
 
 use serde_json::json;
 
+use crate::units::{total, with_units};
 use crate::world::{World, eventually};
 
 const SUM: &str = "'SELECT SUM(kwh) AS kwh FROM readings'";
@@ -314,4 +315,42 @@ fn assert_within(old: &serde_json::Value, new: &serde_json::Value) {
         }
         _ => assert_eq!(old, new),
     }
+}
+
+#[test]
+#[ignore = "needs the released build: set FLEETKEY_RELEASED"]
+fn as_a_device_it_works_through_another_classs_handovers_and_its_home_can_be_moved() {
+    let mut world = fleet(&["a1"]);
+    with_units(&world);
+    assert_eq!(total(&world, &["a1", "b1", "u17", "u18"]), "1111");
+    authority(&world, "advance u --class u.class");
+    assert_eq!(total(&world, &["u17", "a1", "b1", "u18"]), "1111");
+    authority(&world, "revoke u --unit 17 --class u.class");
+    assert_eq!(total(&world, &["a1", "b1", "u18"]), "1011");
+
+    // It would forget which units are revoked, and a unit's secrets.
+    world.cast(&std::env::var("FLEETKEY_RELEASED").unwrap(), &["ca", "u18"]);
+    world.fails("authority list --home ca", "upgrade fleetkey");
+    world.fails("device sync --home u18", "upgrade fleetkey");
+    world.cast("", &[]);
+    world.ok("class unit 1 --class u.class --out 1.unit");
+    world.ok("device move --class 1.unit --home a1");
+    assert_eq!(total(&world, &["a1", "b1", "u18"]), "1011");
+}
+
+#[test]
+#[ignore = "needs the released build: set FLEETKEY_RELEASED"]
+fn as_a_querier_it_asks_units_and_as_a_relay_it_is_told_of_none() {
+    let world = fleet(&["grid"]);
+    with_units(&world);
+    world.sync(&["u17"]);
+    let id = agree_by_hand(&world);
+    authority(&world, "revoke u --unit 17 --class u.class");
+    world.sync(&["u18", "a1"]);
+    world.ok(&format!("exchange rekey {id} --home grid"));
+    assert_eq!(sum_by_hand(&world, &["a1", "b1", "u18"]), "kwh\n1011\n");
+
+    let world = fleet(&["relay"]);
+    world.ok("authority add-class u --units 8 --home ca --out u.class");
+    world.fails("authority publish --home ca", "upgrade the relay");
 }

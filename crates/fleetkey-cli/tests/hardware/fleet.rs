@@ -124,3 +124,36 @@ fn holds_secret(bench: &Bench, home: &str, secrets: &[Vec<u8>]) -> bool {
             || contents.any(|content| content.windows(32).any(|at| secrets.iter().any(|s| s == at)))
     })
 }
+
+#[test]
+#[ignore = "needs SoftHSM and a C compiler"]
+fn a_unit_is_sealed_under_keys_that_its_token_made_and_takes_handovers() {
+    let mut bench = Bench::with_tokens(&["one", "two"]);
+    bench.run("authority init --home ca");
+    bench.run("authority add-querier grid --home ca --out grid --allow readings");
+    bench.run("authority add-class u --units 1000 --home ca --out u.class");
+    bench.run("class unit 1..2 --class u.class --out batch");
+    bench.run("device init --class batch/1.unit --home dev --token pkcs11:token=one;object=keys");
+    assert_eq!(bench.inspect("one"), SEALED_IN);
+    assert!(!bench.read("dev/identity.pem").contains("PRIVATE"));
+    bench.start_relay();
+
+    let mut keys = Vec::new();
+    for step in [
+        "authority advance u --class u.class --home ca",
+        "authority revoke u --unit 7 --class u.class --home ca",
+        "device move --class batch/2.unit --home dev --token pkcs11:token=two;object=keys",
+    ] {
+        for line in [step, "authority publish --home ca"] {
+            bench.run(line);
+        }
+        for _ in 0..2 {
+            bench.run("querier sync --home grid");
+            bench.run("device sync --home dev");
+        }
+        assert_eq!(current(&bench, "dev", "querier"), current(&bench, "grid", "querier"));
+        keys.push(current(&bench, "dev", "querier"));
+    }
+    assert_ne!(keys[0], keys[1]);
+    assert_eq!(bench.inspect("two"), SEALED_IN);
+}

@@ -15,6 +15,7 @@ use crate::cbor::Cbor;
 use crate::exchange::{Header, ProvenSlot, Rekey};
 use crate::query::Posting;
 use crate::trust::{Bulletin, Credential};
+use crate::units::Succession;
 use crate::{
     Certified, Closure, Digest, ExchangeId, FleetId, KeyId, LeaseId, QueryId, Signed, Ticket, Time,
 };
@@ -60,6 +61,9 @@ pub struct Board {
     /// The party's credential, if its [`Holdings`] are older.
     #[n(10)]
     pub credential: Option<Signed<Credential>>,
+    /// The latest handover of the party's class, if its key is of an earlier generation.
+    #[n(11)]
+    pub succession: Option<Signed<Succession>>,
 }
 
 /// A relay's account of itself.
@@ -194,6 +198,27 @@ pub struct Enrolled {
     /// Its last visit under each version that it has spoken, lowest version first.
     #[n(1)]
     pub visits: Vec<LastVisit>,
+    /// Where its key stands, if it is a class with units.
+    #[n(2)]
+    pub descent: Option<Descent>,
+}
+
+/// The place of one key among those of a class with units.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Cbor)]
+#[non_exhaustive]
+pub struct Descent {
+    /// The class, through all generations.
+    #[n(0)]
+    pub class: KeyId,
+    /// The key's generation.
+    #[n(1)]
+    pub generation: u32,
+    /// When that was certified.
+    #[n(2)]
+    pub since: Time,
+    /// The class's latest key.
+    #[n(3)]
+    pub latest: KeyId,
 }
 
 /// When a board was last fetched in a party's name. Anyone can fetch one, so this proves nothing.
@@ -300,7 +325,14 @@ pub struct Batch {
 impl Enrolled {
     /// The holder of `credential`.
     pub fn new(credential: Signed<Credential>, visits: Vec<LastVisit>) -> Self {
-        Self { credential, visits }
+        Self { credential, visits, descent: None }
+    }
+}
+
+impl Descent {
+    /// The key of `class` at `generation`.
+    pub fn new(class: KeyId, generation: u32, since: Time, latest: KeyId) -> Self {
+        Self { class, generation, since, latest }
     }
 }
 

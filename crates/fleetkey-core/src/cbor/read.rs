@@ -125,6 +125,7 @@ impl<'b> Reader<'b> {
         while self.step(&mut left) {
             self.item(Decoder::skip);
         }
+        self.is_absent = false;
     }
 
     /// An unsigned integer.

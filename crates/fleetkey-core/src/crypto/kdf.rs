@@ -46,6 +46,9 @@ labels! {
     Closure = "closure",
     ExtendedQuery = "extended query",
     Certificate = "certified result",
+    Proposal = "proposal",
+    Succession = "succession",
+    Endorsement = "endorsement",
     // MACs under a party's own secret.
     ShareSecret = "share secret",
     StandingSecret = "standing secret",
@@ -63,6 +66,9 @@ labels! {
     TokenHash = "token hash",
     LeaderInput = "leader input",
     Statement = "statement",
+    RevokedUnits = "revoked units",
+    Masks = "masks",
+    Lineage = "lineage",
     // Derivations.
     SlotCoins = "slot coins",
     SlotMask = "slot mask",
@@ -86,6 +92,13 @@ labels! {
     OutcomeKey = "outcome key",
     VaultRecord = "vault record",
     VaultKey = "vault key",
+    NodeSecret = "node secret",
+    NodeStep = "node step",
+    HandoverMask = "handover mask",
+    ClassKey = "class key",
+    MakerKey = "maker key",
+    ClassSigning = "class signing key",
+    ClassMac = "class mac secret",
 }
 
 pub(crate) fn frame(label: Label, fleet: &FleetId, parts: &[&[u8]]) -> Vec<u8> {

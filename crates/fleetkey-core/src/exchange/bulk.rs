@@ -20,17 +20,18 @@ fn insertion_sort<T>(items: &mut [T], id: impl Fn(&T) -> KeyId) {
     }
 }
 
+/// `f` is given each item with its place.
 pub(super) fn map_on_all_cores<T: Sync, U: Send>(
     items: &[T],
-    f: impl Fn(&T) -> U + Sync + Send,
+    f: impl Fn(usize, &T) -> U + Sync + Send,
 ) -> Vec<U> {
     #[cfg(feature = "host")]
     {
         use rayon::prelude::*;
-        items.par_iter().map(f).collect()
+        items.par_iter().enumerate().map(|(place, item)| f(place, item)).collect()
     }
     #[cfg(not(feature = "host"))]
-    items.iter().map(f).collect()
+    items.iter().enumerate().map(|(place, item)| f(place, item)).collect()
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use crate::cbor::{Cbor, Write};
 use crate::crypto::kdf::{self, Label};
 use crate::error::{Error, Result, at_most, require};
 use crate::keys::Kind;
-use crate::trust::{Credential, Member, Name, Role, Trust};
+use crate::trust::{Credential, Name, Role, Trust};
 use crate::{AsOf, KeyId, Party, Secret, Signed, Time, limits, wire};
 
 /// Makes one epoch of `exchange` for every candidate that passes the leader's own checks.
@@ -80,7 +80,7 @@ pub fn finish_unhedged(
 /// that others take for valid.
 #[doc(hidden)]
 pub fn check_none_too_early(trust: &Trust, candidates: &[Candidate], now: Time) -> Result<()> {
-    let refusals = map_on_all_cores(candidates, |class| {
+    let refusals = map_on_all_cores(candidates, |_, class| {
         trust.admit(&class.credential, Role::Class, AsOf::Now(now)).err()
     });
     let mut refusals = refusals.into_iter().flatten();
@@ -112,6 +112,11 @@ pub struct NextEpoch {
     pub expires: Time,
     /// Classes to leave out.
     pub without: Vec<KeyId>,
+    /// How many of the first candidates earned a slot from this leader before, byte for byte, in this
+    /// exchange and under the present authority key. Their signatures are not verified again, which
+    /// is most of a rekey's work. Revocations and dates are checked as ever.
+    #[doc(hidden)]
+    pub vetted: usize,
 }
 
 /// What [`finish`] made.
@@ -143,7 +148,7 @@ pub struct Refusal {
 impl NextEpoch {
     /// Epoch `number`, for every class, to last as long as the exchange.
     pub fn new(number: u32, now: Time) -> Self {
-        Self { number, now, issued: now, expires: Time::NEVER, without: Vec::new() }
+        Self { number, now, issued: now, expires: Time::NEVER, without: Vec::new(), vetted: 0 }
     }
 }
 
@@ -199,7 +204,12 @@ impl Round<'_> {
     fn judge(&self, candidates: &[Candidate]) -> Result<Verdicts> {
         at_most("list of candidates", candidates.len(), 2 * limits::CLASSES)?;
         let (mut earned, mut all) = (Vec::new(), Verdicts::default());
-        let verdicts = map_on_all_cores(candidates, |candidate| self.consider(candidate));
+        let verdicts = map_on_all_cores(candidates, |place, candidate| {
+            // A chip stores nothing of the epochs that it leads.
+            let is_vetted = cfg!(feature = "host") && place < self.next.vetted;
+            let again = is_vetted.then(|| self.slot_again(candidate)).flatten();
+            again.map_or_else(|| self.consider(candidate), |slot| Ok(Verdict::Slot(slot)))
+        });
         for (place, verdict) in verdicts.into_iter().enumerate() {
             match verdict {
                 Ok(Verdict::Slot(slot)) => earned.push((slot, place)),
@@ -230,25 +240,38 @@ impl Round<'_> {
         }
         self.trust
             .admit_verified(credential, Role::Class, AsOf::Now(self.next.now))
-            .and_then(|class| self.slot(&class, candidate.share.as_ref()))
+            .and_then(|class| {
+                let verify =
+                    |share| Ok(self.lock.exchange.verify_share(&class, share)?.public.clone());
+                self.slot(id, &class, || candidate.share.as_ref().map(verify).transpose())
+            })
             .map(|slot| slot.map_or(Verdict::NoShare(id), Verdict::Slot))
             .map_err(|reason| Refusal { class: Some((id, name)), reason })
     }
 
-    fn slot(&self, class: &Member, share: Option<&Signed<Share>>) -> Result<Option<Slot>> {
-        let exchange = self.lock.exchange;
-        match (exchange.terms().mode, share) {
-            (Mode::Wrapped, _) => {
-                let coins = &mut self.coins(&class.standing);
-                self.lock.wrap(self.r, class.id(), &class.standing, coins).map(Some)
-            }
-            (_, Some(share)) => {
-                let z_i = exchange.verify_share(class, share)?.public.clone();
-                let coins = &mut self.coins(&z_i);
-                self.lock.mask(self.r, self.r_0, class.id(), z_i, coins).map(Some)
-            }
-            (_, None) => Ok(None),
+    /// The slot of a [vetted](NextEpoch::vetted) candidate, unless something has changed for it.
+    fn slot_again(&self, candidate: &Candidate) -> Option<Slot> {
+        let class = candidate.credential.claims().ok()?;
+        let id = self.trust.check_standing(&class, Role::Class, AsOf::Now(self.next.now)).ok()?;
+        let z_i = || {
+            Ok(candidate.share.as_ref().map(Signed::claims).transpose()?.map(|share| share.public))
+        };
+        self.slot(id, &class, z_i).ok()?.filter(|_| !self.next.without.contains(&id))
+    }
+
+    fn slot(
+        &self,
+        id: KeyId,
+        class: &Credential,
+        z_i: impl FnOnce() -> Result<Option<Vec<u8>>>,
+    ) -> Result<Option<Slot>> {
+        if self.lock.exchange.terms().mode == Mode::Wrapped {
+            let coins = &mut self.coins(&class.standing);
+            return self.lock.wrap(self.r, id, &class.standing, coins).map(Some);
         }
+        let Some(z_i) = z_i()? else { return Ok(None) };
+        let coins = &mut self.coins(&z_i);
+        self.lock.mask(self.r, self.r_0, id, z_i, coins).map(Some)
     }
 
     /// Each recipient's randomness comes from r_0, so threads need no generator in common.

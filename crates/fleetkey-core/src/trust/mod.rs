@@ -139,6 +139,17 @@ impl Trust {
         role: Role,
         as_of: AsOf,
     ) -> Result<Member> {
+        let id = self.check_standing(&credential, role, as_of)?;
+        Ok(Member { credential, id, fleet: self.fleet.id() })
+    }
+
+    /// All that can change about a credential once it is signed. Gives the name of its key.
+    pub(crate) fn check_standing(
+        &self,
+        credential: &Credential,
+        role: Role,
+        as_of: AsOf,
+    ) -> Result<KeyId> {
         let name = || credential.name.clone();
         let id = credential.key.id(&self.fleet.id());
         credential.require_role(role)?;
@@ -152,7 +163,7 @@ impl Trust {
             AsOf::Now(now) if now >= credential.not_after => {
                 Err(Error::CredentialExpired { name: name(), at: credential.not_after })
             }
-            _ => Ok(Member { credential, id, fleet: self.fleet.id() }),
+            _ => Ok(id),
         }
     }
 
@@ -197,6 +208,20 @@ impl Trust {
     pub(crate) fn require_revocations(&self, needed: u32) -> Result<()> {
         let held = self.revocations.number();
         require(held >= needed, Error::MissingRevocations { needed, held })
+    }
+
+    /// Checks `signed` under every key that the authority has had, and says which generation's it
+    /// was. A former key may have leaked, so the caller must judge what that is worth.
+    pub(crate) fn once_authentic<T: Message>(
+        &self,
+        signed: &Signed<T>,
+    ) -> Result<(u32, Verified<T>)> {
+        let later = self.bulletin.rollovers.iter().filter_map(|one| Some(one.claims().ok()?.key));
+        let mut keys = (0..).zip([self.fleet.founding_key().clone()].into_iter().chain(later));
+        keys.find_map(|(generation, key)| {
+            Some((generation, signed.verify(&self.fleet.id(), &key).ok()?))
+        })
+        .ok_or(Error::BadSignature { what: T::NAME })
     }
 
     pub(crate) fn authentic<T: Message>(&self, signed: &Signed<T>) -> Result<Verified<T>> {

@@ -101,3 +101,26 @@ fn bids_come_from_classes_and_rekeys_from_the_querier_for_one_exchange() {
     assert_eq!(code(other.verify_rekey(&w.querier.sign(&rekey).unwrap())), "replayed");
     assert_eq!(code(ours.verify_rekey(&w.classes[0].sign(&rekey).unwrap())), "bad-signature");
 }
+
+#[test]
+fn a_vetted_candidate_gets_the_same_slot_and_is_still_held_to_revocations_and_dates() {
+    for mode in MODES {
+        let mut w = World::new(4);
+        let run = w.announce(Kind::Querier, mode);
+        let mut candidates = w.candidates(&run);
+        candidates[3].credential = crate::by_hand::tamper(&candidates[3].credential, |bytes| {
+            *bytes.last_mut().unwrap() ^= 1
+        });
+        w.revoke(w.classes[0].id(), fleetkey_core::trust::Role::Class);
+        let made = |vetted, now| {
+            let mut next = NextEpoch::new(1, now);
+            (next.vetted, next.without) = (vetted, vec![w.classes[1].id()]);
+            let rng = &mut <chacha20::ChaCha20Rng as rand_core::SeedableRng>::from_seed([1; 32]);
+            let made = finish(&w.trust, &w.querier, &run.exchange, &next, &candidates, rng);
+            made.map(|made| (made.slots, made.admitted, made.refused))
+        };
+        assert_eq!(made(3, NOW), made(0, NOW));
+        assert_eq!(made(3, NOW).unwrap().1, [2]);
+        assert_eq!(code(made(3, fleetkey_core::Time(0))), "no-shares");
+    }
+}

@@ -16,7 +16,7 @@ use crate::world::*;
 
 #[test]
 fn every_document_decoder_is_total_and_stable() {
-    for document in documents::all() {
+    for document in documents::all().into_iter().chain(documents::of_units()) {
         near(&document.bytes, |bytes| {
             if let Ok(written) = (document.recode)(bytes) {
                 assert_eq!((document.recode)(&written), Ok(written), "{}", document.rule);

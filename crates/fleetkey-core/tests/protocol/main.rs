@@ -20,4 +20,5 @@ mod query;
 mod secrets;
 mod size;
 mod trust;
+mod units;
 mod vectors;

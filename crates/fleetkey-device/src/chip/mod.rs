@@ -37,12 +37,17 @@ pub struct Device<'a> {
 }
 
 impl<'a> Device<'a> {
+    /// How much of a chip file is read once the device is made. A unit's has its first secrets after
+    /// that, so firmware must erase the rest, or no handover will hide anything from a thief.
+    pub const CHIP_FILE_KEPT: usize = 69;
+
     /// A device of the class for which `fleetkey class pack` made `chip_file`, within [`Limits::CHIP`].
     pub fn new(platform: &'a dyn Platform, chip_file: &'a [u8]) -> Self {
         Self { platform, chip_file, holder: None, limits: Limits::CHIP }
     }
 
-    /// Signs and MACs through `holder`. The chip file then needs no secrets.
+    /// Signs and MACs through `holder`. The chip file then needs no secrets. A unit only seals its
+    /// state with it, so any key of the holder's own will do.
     #[must_use]
     pub fn held_by(self, holder: Arc<dyn KeyHolder>) -> Self {
         Self { holder: Some(holder), ..self }
@@ -99,8 +104,9 @@ impl<'a> Device<'a> {
         match self.platform.load()? {
             Some(stored) => self.reopen(file, stored),
             None => {
-                let enrolment = Box::new(file.enrolment()?);
+                let (enrolment, unit) = file.enrolment()?;
                 let mut home = self.make(file, &enrolment)?;
+                home.set_unit(unit)?;
                 enrolment.check_keys(&home.party, &mut home.rng()?)?;
                 home.commit().map(|()| home)
             }
@@ -114,7 +120,11 @@ impl<'a> Device<'a> {
         let party = self.party(&fleet, &label.key, file)?;
         let (site, vault) = (Chip::new(self.platform, &label), Vault::new(&party, &device)?);
         let home = Home::open(site, self.limits, party, device, vault, fleet, sealed)?;
-        if home.state.own.key == label.key { Ok(home) } else { Err(Fact::Damaged.into()) }
+        if home.state.own.key == *home.party.public_key() {
+            Ok(home)
+        } else {
+            Err(Fact::Damaged.into())
+        }
     }
 
     #[inline(never)]

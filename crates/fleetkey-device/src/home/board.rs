@@ -7,7 +7,7 @@ use core::time::Duration;
 
 use fleetkey_core::api::{Board, ExchangeNotice, Holdings, Mark};
 use fleetkey_core::policy::{self, Known};
-use fleetkey_core::trust::Role;
+use fleetkey_core::trust::{Member, Role};
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, Time, preshared};
 
 use super::{Home, Site};
@@ -46,14 +46,24 @@ impl<S: Site> Home<S> {
     }
 
     pub fn read_board(&mut self, relay: &Client<'_>, findings: &mut Findings) -> Result<Board> {
-        self.take_in(relay, relay.board(self.party.id())?, findings)
+        let board = self.take_in(relay, relay.board(self.party.id())?, findings)?;
+        if board.succession.is_some() {
+            self.standing().or(Err(Fact::HandoverDue))?;
+            findings.add(Fact::HandoverDue.into());
+        }
+        Ok(board)
+    }
+
+    pub(crate) fn standing(&self) -> Result<Member> {
+        Ok(self.trust.admit(&self.state.credential, self.role(), self.as_of_now())?)
     }
 
     /// Takes in the authority's news from a fresh `board`, and checks this party's own standing.
+    /// That of a unit with a handover to take is left to the caller.
     pub fn take_in(
         &mut self,
         relay: &Client<'_>,
-        board: Board,
+        mut board: Board,
         findings: &mut Findings,
     ) -> Result<Board> {
         if board.fleet != self.trust.fleet().id() {
@@ -69,7 +79,11 @@ impl<S: Site> Home<S> {
         self.follow_authority(relay, &board, findings)?;
         sized?;
 
-        let own = self.trust.admit(&self.state.credential, self.role(), self.as_of_now())?;
+        board.succession.take_if(|_| self.state.unit.is_none());
+        if board.succession.is_some() {
+            return Ok(board);
+        }
+        let own = self.standing()?;
         if let Some(fault) = self.clock_fault() {
             findings.add(fault);
         } else if policy::ends_soon(own.not_after, self.site.now()) {

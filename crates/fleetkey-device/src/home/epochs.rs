@@ -13,7 +13,7 @@ use fleetkey_core::{AsOf, Error as Protocol, ExchangeId};
 use super::board::unlisted;
 use super::{Home, Site};
 use crate::relay::{Client, unless};
-use crate::{Error, Result};
+use crate::{Error, Fact, Result};
 
 /// A relay is believed about this many epochs beyond those seen, since their leaders' credentials
 /// may be gone.
@@ -64,7 +64,15 @@ impl<S: Site> Home<S> {
         let delivery = relay.delivery(exchange.id(), number, is_class.then(|| self.party.id()))?;
         let leader = delivery.leader.filter(|_| exchange.terms().kind == Kind::Device);
         let leader = leader.map(|id| relay.credential(id)).transpose()?;
-        let epoch = Epoch::verify(&self.trust, exchange, &delivery.header, leader.as_ref(), as_of)?;
+        let id = exchange.id();
+        let epoch =
+            match Epoch::verify(&self.trust, exchange, &delivery.header, leader.as_ref(), as_of) {
+                // Its leader's class may well be in good standing, under a later key.
+                Err(Protocol::Revoked { .. }) => {
+                    return Err(Fact::Retired { kind: Kind::Device, exchange: Some(id) }.into());
+                }
+                verified => verified?,
+            };
         if epoch.header().epoch != number {
             return Err(Protocol::Replayed { what: "header" }.into());
         }

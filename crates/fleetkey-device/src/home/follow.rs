@@ -41,8 +41,12 @@ impl<S: Site> Home<S> {
             return Err(self.lacking(name));
         }
         // The newest epochs come first, so that an old one is never taken for current.
-        self.catch_up(relay, &mut Findings::within(&self.limits))?;
-        self.key(relay, name)
+        let is_due =
+            self.catch_up(relay, &mut Findings::within(&self.limits))?.succession.is_some();
+        self.key(relay, name).map_err(|error| match *error {
+            Fact::NoSlot { .. } if is_due => Fact::HandoverDue.into(),
+            _ => error,
+        })
     }
 
     /// Checks that the relay shows the header that was seen before, or a later one.

@@ -4,6 +4,7 @@
 
 mod authority;
 mod board;
+mod class;
 mod epochs;
 mod follow;
 mod keyring;
@@ -149,7 +150,8 @@ impl<S: Site> Home<S> {
         home.committed = Committed::of::<S>(&plain);
         drop(plain);
         home.trust.update(&take(&mut home.state.bulletin))?;
-        Ok(home)
+        let unit = home.state.unit.take();
+        home.set_unit(unit).map(|()| home)
     }
 
     /// Boxed out of line, so that no copy is on the stack while a signature is checked.

@@ -15,6 +15,7 @@ use fleetkey_core::exchange::{
 };
 use fleetkey_core::query::Posting;
 use fleetkey_core::trust::{Bulletin, Credential};
+use fleetkey_core::units::{ENTRY_BYTES, Step, Succession};
 use fleetkey_core::{
     Certified, Error as Protocol, ExchangeId, KeyId, LeaseId, QueryId, Secret, Signed, Ticket,
     limits,
@@ -97,6 +98,14 @@ impl Client<'_> {
 
     pub fn credential(&self, key: KeyId) -> Result<Signed<Credential>> {
         self.enclosed_or(|all| all.credential(key), format!("/v1/credentials/{key}"), "credential")
+    }
+
+    pub(crate) fn handover_page(&self, step: &Step<'_>) -> Result<Vec<u8>> {
+        let Succession { class, generation, .. } = step.succession();
+        let path = format!("/v1/classes/{class}/handover/{generation}/{}", step.page());
+        // A refusal's text has to fit too.
+        let reply_limit = 2 * limits::HANDOVER_PAGE * ENTRY_BYTES;
+        self.call(&Request { reply_limit, ..Request::new("GET", path, &[]) })
     }
 
     pub fn announcement(&self, id: ExchangeId) -> Result<Certified<Announcement>> {

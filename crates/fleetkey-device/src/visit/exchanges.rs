@@ -30,9 +30,8 @@ impl<H: Shell> Errand<'_, H> {
     /// Works through the board, and reads it again after each upload, since that may open the way
     /// to a next step. Returns the last board read.
     #[inline(never)]
-    pub(super) fn exchanges(&mut self) -> Result<Board> {
+    pub(super) fn exchanges(&mut self, mut board: Board) -> Result<Board> {
         let mut done = Done::default();
-        let mut board = self.board()?;
         for _ in 0..MAX_PASSES {
             let mut uploaded = false;
             for notice in &board.exchanges {
@@ -50,7 +49,7 @@ impl<H: Shell> Errand<'_, H> {
     }
 
     #[inline(never)]
-    fn board(&mut self) -> Result<Board> {
+    pub(super) fn board(&mut self) -> Result<Board> {
         let mut held = self.home.holdings();
         held.add(self.home.state.open.answered.iter().copied());
         match self.relay.visit(self.home.party.id(), &held) {

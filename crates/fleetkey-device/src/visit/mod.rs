@@ -7,10 +7,11 @@
 //! | Answers, recorded and then sent | `answers` | One, for them all |
 //! | Merging and releasing | `merge` | Two for each batch |
 //!
-//! `noisy` has all in which a query for a noisy result differs.
+//! `noisy` has all in which a query for a noisy result differs, and `handover` all in which a unit does.
 
 mod answers;
 mod exchanges;
+mod handover;
 mod job;
 mod merge;
 mod noisy;
@@ -20,6 +21,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 use core::time::Duration;
 
+use fleetkey_core::api::Board;
 use fleetkey_core::budget::{Epsilon, Month, Paid};
 use fleetkey_core::keys::GroupKey;
 use fleetkey_core::trust::{Member, Name};
@@ -36,6 +38,10 @@ use crate::{Error, Fact, Result};
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Visit {
+    /// Whether it is a unit. See [`Device::CHIP_FILE_KEPT`](crate::Device::CHIP_FILE_KEPT).
+    pub is_unit: bool,
+    /// The generation of its class's key, if this unit has just taken a handover.
+    pub handover: Option<u32>,
     /// Shares uploaded for this class.
     pub shares: u32,
     /// Nonces and confirmations uploaded for this class.
@@ -183,11 +189,10 @@ pub fn visit<H: Shell>(
         let (visit, listed) = Default::default();
         let mut errand = Errand { home, shell, relay, connected, visit, findings, listed };
 
-        let board = errand.exchanges()?;
-        errand.listed = board.exchanges.iter().map(|notice| notice.id).collect();
-        errand.relay.keep_postings();
-        errand.home.commit()?;
-        errand.queries(errand.relay.all_queries(errand.home.party.id(), board)?)?;
+        let board = errand.board()?;
+        if let Some(board) = errand.hand_over(board)? {
+            errand.work(board)?;
+        }
 
         let Errand { visit, mut findings, .. } = errand;
         home.warn_of_ending_keys(&mut findings);
@@ -200,6 +205,18 @@ pub fn visit<H: Shell>(
                 *problem = clocks;
             }
         }
-        Ok(Visit { problems, notes, tickets: home.state.custody.tickets() as u32, ..visit })
+        let (tickets, is_unit) = (home.state.custody.tickets() as u32, home.state.unit.is_some());
+        Ok(Visit { problems, notes, tickets, is_unit, ..visit })
     })
+}
+
+impl<H: Shell> Errand<'_, H> {
+    #[inline(never)]
+    fn work(&mut self, board: Board) -> Result<()> {
+        let board = self.exchanges(board)?;
+        self.listed = board.exchanges.iter().map(|notice| notice.id).collect();
+        self.relay.keep_postings();
+        self.home.commit()?;
+        self.queries(self.relay.all_queries(self.home.party.id(), board)?)
+    }
 }

@@ -24,7 +24,9 @@ impl<H: Shell> Errand<'_, H> {
     #[inline(never)]
     pub(super) fn queries(&mut self, notices: Vec<QueryNotice>) -> Result<()> {
         self.home.state.open.forget_all_but(&notices);
-        self.home.state.custody.tidy(self.home.site.now(), &notices, &self.home.limits);
+        if self.home.clock_fault().is_none() {
+            self.home.state.custody.tidy(self.home.site.now(), &notices, &self.home.limits);
+        }
         // These come first, since a new answer could take their place in custody.
         for notice in &notices {
             if self.home.state.custody.get(notice.id, Item::Result).is_some() {
@@ -93,6 +95,12 @@ impl<H: Shell> Errand<'_, H> {
     fn owes(&self, id: QueryId) -> bool {
         self.shell.was_sent(self.home, id) != Some(true)
             || self.home.state.open.owes_again(id, H::identity(self.home))
+    }
+
+    /// Whether any more can be done for a query.
+    pub(super) fn is_alive(&mut self, id: QueryId) -> Result<bool> {
+        let job = self.job(id);
+        Ok(self.findings.note(job)?.is_some())
     }
 
     /// Whatever is wrong with this one query is filed, and stops no other.

@@ -6,7 +6,8 @@ use fleetkey_core::{FleetId, Wire};
 use super::{Access, Database, Sql, args};
 use crate::Error;
 
-const MIGRATIONS: [&str; 3] = [include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql")];
+const MIGRATIONS: [&str; 4] =
+    [include_str!("1.sql"), include_str!("2.sql"), include_str!("3.sql"), include_str!("4.sql")];
 
 /// The newest schema that this build knows.
 pub const SCHEMA: u64 = MIGRATIONS.len() as u64;

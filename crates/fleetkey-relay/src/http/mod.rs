@@ -8,6 +8,7 @@ mod call;
 mod enclosures;
 mod epochs;
 mod exchanges;
+mod handovers;
 mod operations;
 mod queries;
 mod reply;
@@ -47,6 +48,10 @@ pub static ROUTES: &[Route] = routes! {
     POST "/v1/authority"                                authority::publish;
     GET  "/v1/credentials"                              authority::roll;
     GET  "/v1/credentials/{key}"                        authority::credential;
+    GET  "/v1/classes/{class}/succession"               handovers::succession;
+    PUT  "/v1/classes/{class}/handover"                 handovers::publish;
+    GET  "/v1/classes/{class}/handover"                 handovers::whole;
+    GET  "/v1/classes/{class}/handover/{generation}/{page}" handovers::page;
     PUT  "/v1/exchanges/{id}"                           exchanges::announce;
     GET  "/v1/exchanges/{id}"                           exchanges::get;
     GET  "/v1/exchanges/{id}/status"                    exchanges::status;

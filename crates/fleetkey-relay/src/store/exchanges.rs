@@ -85,6 +85,7 @@ pub fn candidates(
         "SELECT c.id, c.body,
                 COALESCE((SELECT body FROM shares WHERE exchange = ?1 AND class = c.id), ?5)
          FROM credentials c WHERE c.id > ?2 AND c.is_class = 1 AND c.generation = ?3
+         AND NOT EXISTS (SELECT 1 FROM class_keys WHERE id = c.id AND id <> latest)
          ORDER BY c.id LIMIT ?4",
         &[&id, &after, &generation, &(limits::PAGE_ENTRIES as u64 + 1), &Vec::new()],
     )?;

@@ -6,6 +6,7 @@
 pub mod credentials;
 pub mod epochs;
 pub mod exchanges;
+pub mod handovers;
 pub mod leads;
 pub mod merge;
 pub mod queries;

@@ -6,7 +6,7 @@ use fleetkey_core::api::{Enrolled, LastVisit, Page};
 use fleetkey_core::{KeyId, Signed, Time, limits};
 use parking_lot::Mutex;
 
-use super::Tx;
+use super::{Tx, handovers};
 use crate::db::{Sql, args};
 use crate::problem::Result;
 
@@ -58,8 +58,11 @@ pub fn roll(sql: &mut dyn Sql, generation: u32, after: Option<KeyId>) -> Result<
     for (party, version, at) in sql.all(select, &[&after, &last.unwrap_or_default()])? {
         visits.entry(party).or_default().push(LastVisit::new(version, at));
     }
+    let mut descents = handovers::descents(sql, &after, last.unwrap_or_default())?;
     let entries = rows.into_iter().map(|(key, credential)| {
-        Enrolled::new(credential, visits.remove(&key).unwrap_or_default())
+        let mut enrolled = Enrolled::new(credential, visits.remove(&key).unwrap_or_default());
+        enrolled.descent = descents.remove(&key);
+        enrolled
     });
     Ok(Page { entries: entries.collect(), next: last.filter(|_| more) })
 }

@@ -154,7 +154,7 @@ impl OpenExchange {
         let mut notice = ExchangeNotice::default();
         notice.id = self.exchange.id();
         notice.closed = self.closed;
-        if self.closed.is_none() {
+        if self.closed.is_none() && !roll.replaced.contains_key(party) {
             notice.wants_share = may_be_class && !roll.is_revoked(party) && !self.is_ready(party);
             let rests = self.resting.get(party).is_some_and(|rest| now < rest.until);
             if !rests && !self.lease.is_some_and(|lease| lease.is_held(config, now_ms)) {

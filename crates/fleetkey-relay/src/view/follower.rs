@@ -18,7 +18,7 @@ use crate::db::{Access, Link, SCHEMA, Sql};
 use crate::problem::{Problem, Result};
 use crate::store::credentials::{self, Standing};
 use crate::store::queries::State;
-use crate::store::{now_ms, topics};
+use crate::store::{handovers, now_ms, topics};
 
 /// All that a relay holds in memory.
 pub struct Mirror {
@@ -52,9 +52,10 @@ struct Changes {
 
 impl Mirror {
     pub fn new(config: Arc<Config>) -> Self {
+        let trust = Arc::new(Trust::new(config.fleet.clone()));
         Self {
             slots: SlotCache::new(config.limits.slot_cache),
-            view: RwLock::new(View::new(Arc::new(Trust::new(config.fleet.clone())), config.now())),
+            view: RwLock::new(View::new(trust, Default::default(), config.now())),
             news: watch::Sender::new(0),
             config,
         }
@@ -148,7 +149,7 @@ fn follow(sql: &mut dyn Sql, mirror: &Mirror, version: u64, now: Time) -> Result
 
 fn reload(sql: &mut dyn Sql, mirror: &Mirror, now: Time) -> Result<()> {
     let trust = credentials::trust(sql, mirror.config.fleet.clone())?;
-    let mut view = RwLock::new(View::new(Arc::new(trust), now));
+    let mut view = RwLock::new(View::new(Arc::new(trust), handovers::replaced(sql)?, now));
     Changes::read(sql, &view, 0, now)?.apply(view.get_mut(), now);
     std::mem::swap(&mut *mirror.view.write(), view.get_mut());
     mirror.slots.clear();

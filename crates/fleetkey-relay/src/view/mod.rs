@@ -14,7 +14,7 @@ use fleetkey_core::exchange::Exchange;
 use fleetkey_core::limits::BOARD_NOTICES;
 use fleetkey_core::query::Query;
 use fleetkey_core::trust::{Member, Trust};
-use fleetkey_core::{ExchangeId, KeyId, QueryId, Time, Wire};
+use fleetkey_core::{ExchangeId, KeyId, QueryId, Signed, Time, Wire};
 use sha2::{Digest as _, Sha256};
 
 pub use cache::{Cached, SlotCache};
@@ -23,6 +23,7 @@ pub use follower::{Follower, Mirror};
 
 use crate::Config;
 use crate::store::credentials::Standing;
+use crate::store::handovers::Replaced;
 use crate::store::queries::State;
 
 pub struct View {
@@ -38,6 +39,7 @@ struct Roll {
     trust: Arc<Trust>,
     credentials: HashMap<KeyId, Standing>,
     preshared: BTreeSet<KeyId>,
+    replaced: Replaced,
     /// A period in which no class's credential starts or ends, so that tallies stay true.
     steady: std::ops::Range<Time>,
 }
@@ -92,6 +94,7 @@ impl View {
         board.generation = trust.generation();
         board.revocation = trust.revocations().number();
         board.serial = self.serial(party).unwrap_or(0);
+        board.succession = self.roll.replaced.get(party).map(|signed| Signed::clone(signed));
         board.preshared = self.roll.preshared.iter().copied().take(BOARD_NOTICES).collect();
 
         // Of too many exchanges the newest matter, and of too many queries the oldest.
@@ -146,9 +149,9 @@ impl View {
         self.exchanges.entries.values_mut().for_each(|open| open.count(&self.roll, &key));
     }
 
-    fn new(trust: Arc<Trust>, now: Time) -> Self {
+    fn new(trust: Arc<Trust>, replaced: Replaced, now: Time) -> Self {
         let (credentials, preshared) = Default::default();
-        let roll = Roll { trust, credentials, preshared, steady: now..Time::NEVER };
+        let roll = Roll { trust, credentials, preshared, replaced, steady: now..Time::NEVER };
         Self { roll, exchanges: Listing::new(), queries: Listing::new(), horizon: now }
     }
 }
@@ -158,9 +161,14 @@ impl Roll {
         self.trust.revocations().contains(key)
     }
 
+    /// Whether `key` has no part in any further epoch.
+    fn is_out(&self, key: &KeyId) -> bool {
+        self.is_revoked(key) || self.replaced.contains_key(key)
+    }
+
     fn admits_class(&self, key: &KeyId) -> bool {
         let good = |standing: &Standing| standing.is_class && standing.in_date(self.steady.start);
-        self.credentials.get(key).is_some_and(good) && !self.is_revoked(key)
+        self.credentials.get(key).is_some_and(good) && !self.is_out(key)
     }
 }
 

@@ -27,7 +27,7 @@ fn replicas_that_start_together_migrate_once() {
             });
         }
     });
-    assert_eq!(store.sql("SELECT schema_version FROM relay"), ["2"]);
+    assert_eq!(store.sql("SELECT schema_version FROM relay"), ["4"]);
 }
 
 #[test]

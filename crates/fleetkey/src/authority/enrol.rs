@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use fleetkey_core::policy::{CLOCK_TOLERANCE, DAY};
 use fleetkey_core::trust::{Applicant, Grants, Name, Role};
+use fleetkey_core::units::{Handover, Proposal};
 use fleetkey_core::{Algorithm, Error as Protocol, KeyId, Time, limits, preshared};
-use fleetkey_device::internal::Papers;
 
 use super::Authority;
 use super::registry::Entry;
@@ -46,7 +46,7 @@ impl Authority {
     pub fn add(&mut self, terms: Terms) -> Result<Identity> {
         let keys = Keys::generate(Algorithm::Ed25519)?;
         let request = Request::new(self.fleet(), &keys, terms.name.clone())?;
-        self.enrol(&request, &terms, |enrolment| Ok(Identity { keys, enrolment }))
+        self.enrol(&request, &terms, |enrolment| Ok(Identity { keys, enrolment, unit: None }))
     }
 
     /// Enrols keys that were made elsewhere, and hands the reply to `deliver`, which stores it.
@@ -74,8 +74,12 @@ impl Authority {
         let mut next = self.registry.clone();
         let (serial, first) = (next.next_serial(now), next.entries.len());
         let mut replies = Vec::new();
-        for (applicant, (_, terms)) in applicants.iter().zip(requests) {
-            let (entry, reply) = self.issue(applicant, terms, serial, now)?;
+        for (applicant, (request, terms)) in applicants.iter().zip(requests) {
+            let first =
+                request.proposal.as_ref().map(|proposal| self.found(proposal, applicant, terms));
+            let first = first.transpose()?;
+            let (entry, reply) = self.issue(applicant, terms, first.as_ref(), serial, now)?;
+            next.handovers.extend(first.map(|first| (first.claims().class(), first)));
             next.entries.push(entry);
             replies.push(reply);
         }
@@ -100,7 +104,7 @@ impl Authority {
 
         let mut applicants = Vec::new();
         for (request, terms) in requests {
-            let applicant = request.0.verify(self.fleet(), &mut rand::rng())?;
+            let applicant = request.application.verify(self.fleet(), &mut rand::rng())?;
             let (name, id) = (&terms.name, applicant.key().id(&self.fleet().id()));
             let fault = if self.trust.revocations().contains(&id) {
                 format!("the key offered for {name} is revoked, under any name; make a new one")
@@ -126,10 +130,26 @@ impl Authority {
         Ok(applicants)
     }
 
+    /// Generation 0 of a class with units.
+    fn found(&self, proposal: &Proposal, applicant: &Applicant, terms: &Terms) -> Result<Handover> {
+        let proposed = self.check_proposal(proposal, applicant.key().id(&self.fleet().id()))?;
+        let is_known =
+            self.live_handovers().any(|(_, one)| one.claims().class() == proposed.class());
+        if is_known || terms.grants.is_some() {
+            return Err(Error::Invalid(
+                "that is no new class; for a handover, give it to `fleetkey authority advance`"
+                    .into(),
+            ));
+        }
+        let (lineage, list) = (proposed.follow(None, self.clock.now())?, self.trust.revocations());
+        Ok(Handover::sign(&self.party, list.number(), lineage, proposal.masks().into())?)
+    }
+
     fn issue(
         &self,
         applicant: &Applicant,
         terms: &Terms,
+        first: Option<&Handover>,
         serial: u64,
         now: Time,
     ) -> Result<(Entry, Enrolment)> {
@@ -137,16 +157,12 @@ impl Authority {
         let mut credential =
             applicant.credential(serial, from, now.plus(terms.valid_for), terms.grants.clone());
         let retired = self.trust.revocations().has_class_since(0);
-        credential.preshared = self.fleet().is_preshared() && !retired && !terms.by_exchange;
+        // No handover could take a preshared key away from a unit.
+        credential.preshared =
+            self.fleet().is_preshared() && !retired && !terms.by_exchange && first.is_none();
         let entry = Entry::issue(&self.party, applicant.key().id(&self.fleet().id()), &credential)?;
 
-        let mut papers = Papers {
-            fleet: self.fleet().to_bytes().into(),
-            bulletin: self.bulletin().clone(),
-            credential: entry.credential.clone(),
-            installation: None,
-            queriers: Vec::new(),
-        };
+        let mut papers = self.papers(&entry);
         if credential.preshared {
             let seed = self.preshared_seed()?;
             papers.installation = Some(preshared::install(
@@ -164,6 +180,6 @@ impl Authority {
             });
             papers.queriers = queriers.map(|querier| querier.credential.clone()).collect();
         }
-        Ok((entry, Enrolment::verify(papers, self.trust.clone())?))
+        Ok((entry, Enrolment::verify(papers, self.trust.clone(), first)?))
     }
 }

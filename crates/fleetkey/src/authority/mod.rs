@@ -5,12 +5,13 @@ mod enrol;
 mod publish;
 mod registry;
 mod rollover;
+mod units;
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use fleetkey_core::trust::{Bulletin, Credential, Fleet, Grants, Name, Role, Trust};
-use fleetkey_core::{Error as Protocol, KeyId, Party, Secret, Suite, Time, policy};
+use fleetkey_core::trust::{Bulletin, Credential, Fleet, Grants, Name, Revocations, Role, Trust};
+use fleetkey_core::{Error as Protocol, Party, Secret, Suite, Time, policy};
 use minicbor::bytes::ByteSlice;
 use zeroize::Zeroizing;
 
@@ -20,7 +21,7 @@ pub use publish::Recovered;
 use self::registry::{Entry, Registry};
 use crate::identity::armor::{self, Blocks};
 use crate::storage::{self, Files, Storage};
-use crate::{Clock, Error, Keys, Result, identity};
+use crate::{Clock, Error, Keys, Result, Units, identity};
 
 const FLEET_FILE: &str = "fleet.pem";
 const REGISTRY_FILE: &str = "registry";
@@ -54,6 +55,8 @@ pub struct Issued {
     pub revoked: bool,
     /// What it may ask, if it is a querier.
     pub grants: Option<Grants>,
+    /// Where it stands, if it is a class with units.
+    pub units: Option<Units>,
 }
 
 impl Authority {
@@ -73,8 +76,7 @@ impl Authority {
         let seed = Zeroizing::new(storage::encode(&<&ByteSlice>::from(&seed.expose_secret()[..])));
         let seed = Zeroizing::new(armor::block(SEED, &seed));
         let (key_name, key_pem) = (key_file(0), keys.to_pem()?);
-        let (registry_bytes, fleet_pem) =
-            (storage::encode(&registry), identity::fleet_to_pem(&fleet)?);
+        let (registry_bytes, fleet_pem) = (registry.to_bytes(), identity::fleet_to_pem(&fleet)?);
 
         let mut first =
             vec![(&key_name[..], key_pem.as_bytes()), (REGISTRY_FILE, &registry_bytes[..])];
@@ -99,8 +101,7 @@ impl Authority {
             expected: "an authority's home",
             cure: "check the path, or run `fleetkey authority init`",
         })?;
-        let mut registry: Registry =
-            storage::decode(&files.need(REGISTRY_FILE)?, "authority's registry")?;
+        let mut registry = Registry::from_bytes(&files.need(REGISTRY_FILE)?)?;
         let mut trust = Trust::new(identity::fleet_from_pem(&fleet)?);
         trust.update(&registry.bulletin)?;
         // Version 1 did not note it. Its last rollover may be what it has yet to publish.
@@ -130,9 +131,9 @@ impl Authority {
         self.trust.fleet()
     }
 
-    /// Every credential issued, oldest first.
+    /// Every credential issued, oldest first. A class with units is there once, with its latest key.
     pub fn issued(&self) -> Vec<Issued> {
-        let now = self.clock.now();
+        let (now, handovers) = (self.clock.now(), self.registry.handovers_by_key());
         let describe = |entry: &Entry| {
             let querier = (entry.role == Role::Querier)
                 .then(|| self.trust.credential(&entry.credential).ok());
@@ -144,9 +145,18 @@ impl Authority {
                 expires_soon: policy::ends_soon(entry.expires, now),
                 revoked: self.is_revoked(entry),
                 grants: querier.flatten().and_then(|credential| credential.grants.clone()),
+                units: handovers.get(&entry.id).map(|handover| Units::of(handover.claims())),
             }
         };
-        self.registry.delivered().map(describe).collect()
+        self.registry.current().map(describe).collect()
+    }
+
+    /// How many keys the revocation list has, or would have once a unit of every class were revoked.
+    /// Chips hold only [so many](crate::limits::CHIP_REVOCATIONS).
+    pub fn revocable_keys(&self) -> usize {
+        let mut keys = self.registry.replaced();
+        keys.extend(self.trust.revocations().beyond(&Revocations::default()));
+        keys.len()
     }
 
     /// Whether nothing has changed since the last [`Self::publish`].
@@ -156,9 +166,13 @@ impl Authority {
 
     /// Revokes the key of `name`, for good. Returns the number of the list that names it.
     pub fn revoke(&mut self, name: &Name) -> Result<u32> {
-        let named = self.registry.named(name)?;
-        let live: Vec<(KeyId, Role)> =
-            named.filter(|e| !self.is_revoked(e)).map(|e| (e.id, e.role)).collect();
+        let (mut live, handovers) = (Vec::new(), self.registry.handovers_by_key());
+        for entry in self.registry.named(name)? {
+            live.push((entry.id, entry.role));
+            let lineage = handovers.get(&entry.id).map(|handover| handover.claims());
+            live.extend(lineage.into_iter().flat_map(units::all_ids).map(|id| (id, Role::Class)));
+        }
+        live.retain(|(id, _)| !self.trust.revocations().contains(id));
         if !live.is_empty() {
             let mut next = self.registry.clone();
             next.bulletin.revocations =
@@ -195,10 +209,12 @@ impl Authority {
         let mut next = self.registry.clone();
         let serial = next.next_serial(self.clock.now());
         let mut pending: BTreeSet<_> = names.iter().collect();
-        for entry in
-            next.entries.iter_mut().filter(|entry| entry.delivered && !self.is_revoked(entry))
-        {
-            if pending.remove(&entry.name) {
+        let replaced = next.replaced();
+        for entry in next.entries.iter_mut().filter(|entry| entry.delivered) {
+            if !self.is_revoked(entry)
+                && !replaced.contains(&entry.id)
+                && pending.remove(&entry.name)
+            {
                 entry.reissue(&self.trust, &self.party, |credential| {
                     credential.serial = serial;
                     change(credential);
@@ -237,7 +253,7 @@ impl Authority {
     fn store(&mut self, next: Registry) -> Result<()> {
         let mut trust = self.trust.clone();
         trust.update(&next.bulletin)?;
-        self.files.write(REGISTRY_FILE, &storage::encode(&next))?;
+        self.files.write(REGISTRY_FILE, &next.to_bytes())?;
         (self.registry, self.trust) = (next, trust);
         Ok(())
     }

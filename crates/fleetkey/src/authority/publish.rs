@@ -1,13 +1,14 @@
 //! Telling the relay, and after a restore from a backup, learning from it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use fleetkey_core::api::Publication;
 use fleetkey_core::trust::{Bulletin, Credential, Name, Role, Trust};
-use fleetkey_core::{KeyId, limits};
+use fleetkey_core::units::{Handover, Succession};
+use fleetkey_core::{KeyId, Party, limits};
 use zeroize::Zeroizing;
 
-use super::registry::Entry;
+use super::registry::{Entry, Registry};
 use super::{Authority, key_file};
 use crate::relay::unless;
 use crate::roll::Roll;
@@ -23,15 +24,20 @@ pub struct Recovered {
     pub revocations: usize,
     /// Whose credentials: those enrolled, renewed or given other grants since the backup.
     pub credentials: Vec<Name>,
+    /// The classes that had a handover both before the restore and after it. Each needs one more,
+    /// by [`Authority::advance`], before anything can be published.
+    pub forked: Vec<Name>,
 }
 
 impl Authority {
-    /// Uploads the rollovers, the revocation list and every credential. Repeating it is harmless.
-    /// It refuses to undo what this authority signed and this home has forgotten.
+    /// Uploads the rollovers, the revocation list, every credential and each handover.
+    /// Repeating it is harmless. It refuses to undo what this authority signed and this home has forgotten.
     ///
     /// Returns how many credentials there are.
     pub fn publish(&mut self, relay: &Relay) -> Result<usize> {
-        self.check_nothing_forgotten(relay)?;
+        let theirs = self.trust_of(relay)?;
+        self.check_nothing_forgotten(relay, &theirs)?;
+        let handovers = self.unpublished_handovers(relay, &theirs)?;
         let credentials: Vec<_> =
             self.registry.delivered().map(|entry| entry.credential.clone()).collect();
         let mut pages = credentials.chunks(limits::PAGE_ENTRIES);
@@ -42,6 +48,7 @@ impl Authority {
             publication.credentials = page.to_vec();
             relay.client().publish(&publication)?;
         }
+        handovers.into_iter().try_for_each(|handover| relay.publish_handover(handover))?;
         if !self.is_published() {
             let mut next = self.registry.clone();
             (next.published, next.published_generation) =
@@ -80,10 +87,11 @@ impl Authority {
         }
 
         let revocations = their_list.beyond(own_list).count();
-        let mut recovered = Recovered { rollovers, revocations, credentials: Vec::new() };
+        let mut recovered = Recovered { rollovers, revocations, ..Recovered::default() };
+        let roll = everyone(relay, &theirs)?;
         let places: HashMap<_, _> =
             next.entries.iter().enumerate().map(|(place, old)| (old.id, place)).collect();
-        for (id, credential) in self.forgotten_credentials(relay, &theirs)? {
+        for (id, credential) in self.forgotten_credentials(&roll)? {
             let entry = Entry { delivered: true, ..Entry::issue(&signer, id, &credential)? };
             match places.get(&id).and_then(|place| next.entries.get_mut(*place)) {
                 Some(old) => *old = entry,
@@ -92,17 +100,25 @@ impl Authority {
             next.pass_serial(credential.serial);
             recovered.credentials.push(credential.name);
         }
-        if next.bulletin != self.registry.bulletin || !recovered.credentials.is_empty() {
+        if rollovers > 0 {
+            self.certify_again(&mut next, &signer)?;
+        }
+        self.recover_handovers(relay, &theirs, &roll, &mut next, &signer)?;
+        if (&next.bulletin, &next.handovers) != (self.bulletin(), &self.registry.handovers)
+            || !recovered.credentials.is_empty()
+        {
             self.commit(next)?;
             self.party = signer;
         }
+        recovered.credentials.sort();
+        recovered.credentials.dedup();
+        recovered.forked = self.forked().cloned().collect();
         Ok(recovered)
     }
 
-    fn check_nothing_forgotten(&self, relay: &Relay) -> Result<()> {
-        let theirs = self.trust_of(relay)?;
+    fn check_nothing_forgotten(&self, relay: &Relay, theirs: &Trust) -> Result<()> {
         let their_list = theirs.revocations();
-        let what = if self.disowns(&theirs) {
+        let what = if self.disowns(theirs) {
             return Ok(());
         } else if let Some(key) = their_list.beyond(self.trust.revocations()).next() {
             let credential = unless(404, relay.client().credential(key))?
@@ -111,17 +127,84 @@ impl Authority {
             format!("the revocation of key {key}{}", name.unwrap_or_default())
         } else if theirs.generation() > self.trust.generation() {
             format!("authority key {}", theirs.generation())
-        } else if !self.continues(&theirs, self.bulletin()) {
+        } else if !self.continues(theirs, self.bulletin()) {
             format!("revocation list {}", their_list.number())
         } else if theirs.generation() < self.trust.generation()
             // A rollover voids each credential that it does not sign again.
-            && let Some((_, credential)) = self.forgotten_credentials(relay, &theirs)?.first()
+            && let Some((_, credential)) = self.forgotten_credentials(&everyone(relay, theirs)?)?.first()
         {
             format!("a credential for {}", credential.name)
         } else {
             return Ok(());
         };
         Err(Error::AuthorityBehind { what })
+    }
+
+    /// The handovers that the relay lacks. It is an error if the relay has one that this home lacks.
+    fn unpublished_handovers(&self, relay: &Relay, theirs: &Trust) -> Result<Vec<&Handover>> {
+        if let Some(name) = self.forked().next() {
+            return Err(Error::Invalid(format!(
+                "{name} had one handover before this home was restored and another after it, and needs a third that revokes the units of both; run `fleetkey authority advance {name}`"
+            )));
+        }
+        let mut unpublished = Vec::new();
+        for (name, handover) in self.named_handovers() {
+            let held = relay.succession(handover.claims().class())?;
+            if held.as_ref() == Some(handover.succession()) {
+                continue;
+            }
+            if let Some(Ok((signer, later))) =
+                held.map(|held| Succession::verify_past(theirs, &held))
+                && !handover.claims().has_key(&later.key)
+                && self.heeds(theirs, signer)
+            {
+                let what = format!("generation {} of {name}", later.generation);
+                return Err(Error::AuthorityBehind { what });
+            }
+            unpublished.extend(self.is_live(handover).then_some(handover));
+        }
+        // Otherwise it would revoke a class's key, and not serve the next.
+        if !unpublished.is_empty() && relay.client().board(KeyId::default())?.relay.is_none() {
+            return Err(Error::OldRelay { cannot: "serve a class with units" });
+        }
+        Ok(unpublished)
+    }
+
+    /// Joins to each lineage in `next` the one that the relay has.
+    fn recover_handovers(
+        &self,
+        relay: &Relay,
+        theirs: &Trust,
+        roll: &Roll,
+        next: &mut Registry,
+        signer: &Party,
+    ) -> Result<()> {
+        let descents = roll.members.values().filter_map(|member| member.descent);
+        for class in descents.map(|descent| descent.class).collect::<BTreeSet<_>>() {
+            let held = relay.handover(class)?;
+            // A publication may have been cut short between a rollover and the handovers.
+            let (signed_by, lineage) = held.verify_past(theirs)?;
+            if !self.heeds(theirs, signed_by) {
+                continue;
+            }
+            held.check_masks(&self.fleet().id())?;
+            let own = self.registry.handovers.get(&lineage.class());
+            own.map(|own| own.verify(&self.trust)).transpose()?;
+            let own = own.unwrap_or(&held);
+            let joined = self.join(next, own.claims(), lineage)?;
+            let latest = if joined.latest().key == lineage.latest().key { &held } else { own };
+            let is_settled = self.registry.handovers.get(&lineage.class()).is_some_and(|before| {
+                *before.claims() == joined && next.bulletin == *self.bulletin()
+            });
+            if !is_settled {
+                self.certify(next, signer, joined, latest.masks())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn forked(&self) -> impl Iterator<Item = &Name> {
+        self.live_handovers().filter(|(_, one)| one.claims().is_forked()).map(|(name, _)| name)
     }
 
     /// What the relay believes, once it is known to follow the same chain of keys as this home.
@@ -143,8 +226,13 @@ impl Authority {
     /// Whether the relay goes by a key whose word no longer counts: one that this home has
     /// declared stolen, or whose successor it has published.
     fn disowns(&self, theirs: &Trust) -> bool {
-        self.trust.overrules(theirs.generation())
-            || Some(theirs.generation()) < self.registry.published_generation
+        !self.heeds(theirs, theirs.generation())
+    }
+
+    fn heeds(&self, theirs: &Trust, generation: u32) -> bool {
+        !self.trust.overrules(generation)
+            && !theirs.overrules(generation)
+            && Some(generation) >= self.registry.published_generation
     }
 
     /// Whether `bulletin` can follow what the relay has. Its list must also retire every key made
@@ -165,16 +253,11 @@ impl Authority {
     }
 
     /// The credentials at the relay that are later than this home's, or that it has none for.
-    fn forgotten_credentials(
-        &self,
-        relay: &Relay,
-        theirs: &Trust,
-    ) -> Result<Vec<(KeyId, Credential)>> {
-        let roll = Roll::fetch_all(relay, theirs, &relay.client().board(KeyId::default())?)?;
+    fn forgotten_credentials(&self, roll: &Roll) -> Result<Vec<(KeyId, Credential)>> {
         let entries: HashMap<_, _> =
             self.registry.delivered().map(|entry| (entry.id, entry)).collect();
         let mut forgotten = Vec::new();
-        for (id, member) in roll.members {
+        for (&id, member) in &roll.members {
             let own = entries
                 .get(&id)
                 .map(|entry| self.trust.credential(&entry.credential))
@@ -198,4 +281,8 @@ impl Authority {
             ))
         })
     }
+}
+
+fn everyone(relay: &Relay, theirs: &Trust) -> Result<Roll> {
+    Roll::fetch_all(relay, theirs, &relay.client().board(KeyId::default())?)
 }

@@ -1,12 +1,13 @@
 //! The authority's record of what it has signed. None of it is secret.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use fleetkey_core::trust::{Bulletin, Credential, Name, Role, Trust};
+use fleetkey_core::units::Handover;
 use fleetkey_core::{Digest, KeyId, Party, Signed, Time};
 use minicbor::{Decode, Encode};
 
-use crate::{Error, Result};
+use crate::{Error, Result, storage};
 
 #[derive(Clone, Debug, Default, Encode, Decode)]
 pub(super) struct Registry {
@@ -26,6 +27,9 @@ pub(super) struct Registry {
     /// The text of each statement that has been approved. Credentials say which still are.
     #[cbor(n(5), default)]
     pub statements: BTreeMap<Digest, String>,
+    /// The latest handover of each class with units.
+    #[cbor(n(6), default)]
+    pub handovers: BTreeMap<KeyId, Handover>,
 }
 
 /// A credential, with copies of the fields by which it is looked up.
@@ -50,6 +54,32 @@ pub(super) struct Entry {
 }
 
 impl Registry {
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Ok(storage::decode_up_to(2, bytes, "authority's registry")?)
+    }
+
+    /// A build of version 1 would drop the handovers, and so forget which units are revoked.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        storage::encode_at(if self.handovers.is_empty() { 1 } else { 2 }, self)
+    }
+
+    /// Those that are delivered, less the keys that a handover has replaced.
+    pub fn current(&self) -> impl Iterator<Item = &Entry> {
+        let replaced = self.replaced();
+        self.delivered().filter(move |entry| !replaced.contains(&entry.id))
+    }
+
+    pub fn replaced(&self) -> HashSet<KeyId> {
+        let lineages = self.handovers.values().map(Handover::claims);
+        let earlier = lineages.flat_map(|lineage| lineage.generations().iter().rev().skip(1));
+        earlier.map(|generation| generation.key).collect()
+    }
+
+    /// The handover of each class with units, by its latest key.
+    pub fn handovers_by_key(&self) -> HashMap<KeyId, &Handover> {
+        self.handovers.values().map(|one| (one.claims().latest().key, one)).collect()
+    }
+
     pub fn delivered(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| entry.delivered)
     }

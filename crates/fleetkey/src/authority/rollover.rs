@@ -51,6 +51,7 @@ impl Authority {
         for entry in &mut next.entries {
             entry.reissue(&self.trust, &successor, |_| ())?;
         }
+        self.certify_again(&mut next, &successor)?;
         if self.files.read(&key_name)?.is_none() {
             self.files.write(&key_name, keys.to_pem()?.as_bytes())?;
         }

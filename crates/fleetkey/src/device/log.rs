@@ -72,6 +72,10 @@ impl Log {
         &self.entries
     }
 
+    pub fn records(&self) -> impl Iterator<Item = RecordId> {
+        self.pages.iter().map(|shelved| shelved.record)
+    }
+
     pub fn find(&self, id: QueryId) -> Option<&Answered> {
         self.entries.get(*self.places.get(&id)?)
     }

@@ -1,6 +1,7 @@
 //! A device: it holds one owner's rows, and does all that is pending whenever it connects.
 
 mod certify;
+mod class;
 mod consent;
 mod copies;
 mod log;
@@ -16,6 +17,7 @@ use fleetkey_core::trust::Role;
 use fleetkey_device::internal;
 
 pub use crate::state::device::{Answered, Reply};
+pub use class::UnitInfo;
 pub use tables::{Existing, Imported, TableInfo};
 
 use self::log::Log;
@@ -34,6 +36,8 @@ pub struct Device {
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Visit {
+    /// The generation of its class's key, if this unit has just taken a handover.
+    pub handover: Option<u32>,
     /// Shares uploaded for this class.
     pub shares: u32,
     /// Nonces and confirmations uploaded for this class.
@@ -101,6 +105,7 @@ impl Device {
         } = made;
         let (party, cursor, come_back) = (self.home.inner.party.id(), made.cursor, made.come_back);
         Ok(Visit {
+            handover: made.handover,
             shares,
             confirmations,
             led,
@@ -126,7 +131,9 @@ impl TryFrom<Home> for Device {
 
     fn try_from(home: Home) -> Result<Self> {
         let home = home.with_role(Role::Class)?;
-        Ok(Self { log: Log::read(&home.inner)?, home, connected_since: None })
+        let mut device = Self { log: Log::read(&home.inner)?, home, connected_since: None };
+        device.finish_move();
+        Ok(device)
     }
 }
 

@@ -36,6 +36,7 @@ impl From<device::Error> for Error {
             Fact::Copied { query } => Self::Copied { query },
             Fact::Unrevoked { name } => Self::Unrevoked { name },
             Fact::RevocationsLost => Self::RevocationsLost,
+            Fact::HandoverDue => Self::HandoverDue,
             // The rest arise only within a chip's limits, or from a chip's transport or flash.
             other => Self::Invalid(other.code().into()),
         }
@@ -92,6 +93,7 @@ impl Finding for Error {
                 | Self::Uncovered { .. }
                 | Self::ClocksDisagree { .. }
                 | Self::OldRelay { .. }
+                | Self::HandoverDue
         )
     }
 

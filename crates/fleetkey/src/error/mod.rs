@@ -156,6 +156,10 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Overspent { cost: Epsilon, month: Month, left: Epsilon, cure: String },
+    #[error(
+        "this unit's class has a new key; `fleetkey device sync` takes it, once this device has released any noisy result that it alone can"
+    )]
+    HandoverDue,
 }
 
 impl Error {

@@ -18,7 +18,7 @@ pub use self::certified::CertifiedResult;
 pub use self::keys::KeyInfo;
 pub(crate) use self::site::{Host, SealedRecord};
 
-use self::site::{IDENTITY_FILE, STATE_FILE};
+use self::site::{IDENTITY_FILE, STATE_FILE, after};
 use crate::identity::armor::{self, Blocks};
 use crate::state::RecordId;
 use crate::state::querier::QuerierState;
@@ -26,6 +26,7 @@ use crate::storage::{self, Files, Storage};
 use crate::{Clock, Error, Identity, Keys, Relay, Result, identity};
 
 const HOME: &str = "FLEETKEY HOME";
+const MOVES: &str = "FLEETKEY MOVES";
 
 /// The keys and memory of one device or one querier.
 ///
@@ -102,15 +103,14 @@ impl Home {
         identity: &Identity,
         role: Role,
     ) -> Result<Self> {
-        let (keys, enrolment) = (&identity.keys, &identity.enrolment.0);
+        let (keys, enrolment) = (&identity.keys, &identity.enrolment.inner);
         let (fleet, device) = (enrolment.trust.fleet(), DeviceId(rand::random()));
-        let public = armor::block(identity::FLEET, &fleet.to_bytes())
-            + &armor::block(HOME, &storage::encode(&device));
-        let pem = Zeroizing::new([keys.to_pem()?.as_str(), &public].concat());
+        let pem = identity_pem(keys, fleet, device, 0)?;
         let party = keys.party(fleet);
         let vault = Vault::new(&party, &device)?;
-        let site = Host::new(Files::new(storage), vault.clone(), Some(pem));
-        let inner = Inner::new(site, Limits::HOST, party, device, vault, enrolment)?;
+        let site = Host::new(Files::new(storage), vault.clone(), 0, Some(pem));
+        let mut inner = Inner::new(site, Limits::HOST, party, device, vault, enrolment)?;
+        inner.set_unit(identity.unit.clone())?;
         let mut home = Self { inner }.with_role(role)?;
         home.commit()?;
         Ok(home)
@@ -128,9 +128,11 @@ impl Home {
         let fleet = Fleet::from_bytes(blocks.need(identity::FLEET, "a home's identity.pem")?)?;
         let party = keys.map_or_else(|| Keys::from_blocks(&blocks), Ok)?.party(&fleet);
 
-        let (sealed, damaged) = (files.need(STATE_FILE)?, files.damaged(STATE_FILE));
+        let moves = blocks.find(MOVES).map_or(Ok(0), |moves| storage::decode(moves, "home"))?;
+        let state = after(moves, STATE_FILE);
+        let (sealed, damaged) = (files.need(&state)?, files.damaged(&state));
         let vault = Vault::new(&party, &device)?;
-        let site = Host::new(files, vault.clone(), None);
+        let site = Host::new(files, vault.clone(), moves, None);
         let inner = match Inner::open(site, Limits::HOST, party, device, vault, fleet, sealed) {
             Err(error) if *error == Fact::Damaged => return Err(damaged),
             opened => opened?,
@@ -139,6 +141,20 @@ impl Home {
             return Err(inner.site.files.damaged(IDENTITY_FILE));
         }
         Ok(Self { inner })
+    }
+
+    /// Becomes a device of `identity`, in one last write. `records` are all that the state names.
+    pub(crate) fn move_to(mut self, identity: &Identity, records: &[RecordId]) -> Result<Self> {
+        let (inner, enrolment) = (&mut self.inner, &identity.enrolment.inner);
+        let party = identity.keys.party(inner.trust.fleet());
+        let vault = Vault::new(&party, &inner.device)?;
+        inner.move_to(party, vault.clone(), enrolment, identity.unit.clone())?;
+        let moves = inner.site.moves().checked_add(1);
+        let moves = moves.ok_or_else(|| inner.site.files.damaged(IDENTITY_FILE))?;
+        let pem = identity_pem(&identity.keys, inner.trust.fleet(), inner.device, moves)?;
+        let mut home = self.with_role(Role::Class)?;
+        home.inner.site.start_move(records, vault, pem)?;
+        home.commit().map(|()| home)
     }
 
     pub(crate) fn with_role(self, needed: Role) -> Result<Self> {
@@ -201,6 +217,15 @@ impl Home {
     pub(crate) fn now(&self) -> Time {
         self.inner.site.clock.now()
     }
+}
+
+fn identity_pem(keys: &Keys, fleet: &Fleet, id: DeviceId, moves: u32) -> Result<Zeroizing<String>> {
+    let mut public = armor::block(identity::FLEET, &fleet.to_bytes())
+        + &armor::block(HOME, &storage::encode(&id));
+    if moves > 0 {
+        public += &armor::block(MOVES, &storage::encode(&moves));
+    }
+    Ok([keys.to_pem()?.as_str(), &public].concat().into())
 }
 
 impl std::fmt::Debug for Home {

@@ -1,5 +1,8 @@
-//! A home's files: `identity.pem`, which never changes, the sealed `state`, and the records that
-//! the state names. A record is written once, so one that is altered, swapped or removed is noticed.
+//! A home's files: `identity.pem`, the sealed `state`, and the records that the state names. A record
+//! is written once, so one that is altered, swapped or removed is noticed.
+//!
+//! Only a move changes `identity.pem`. It first writes every other file again, under names that end
+//! in the number of moves, so that one write decides which set is the home.
 
 use std::time::{Duration, Instant};
 
@@ -26,7 +29,8 @@ pub(crate) struct Host {
     started: Instant,
     pub(super) files: Files,
     vault: Vault,
-    /// The text of `identity.pem`, until the first write makes the home.
+    moves: u32,
+    /// The text of `identity.pem`, until the first write makes or moves the home.
     unwritten: Option<Zeroizing<String>>,
 }
 
@@ -41,20 +45,29 @@ pub(crate) struct SealedRecord {
 
 impl SealedRecord {
     pub fn open<T: for<'b> Decode<'b, ()>>(&self) -> Result<T> {
+        Ok(storage::decode(&self.plain()?, "stored record")?)
+    }
+
+    fn plain(&self) -> Result<Zeroizing<Vec<u8>>> {
         let damaged = |_| Error::Damaged { place: self.place.clone() };
-        let plain = self.vault.open(&self.name, &self.sealed).map_err(damaged)?;
-        Ok(storage::decode(&plain, "stored record")?)
+        self.vault.open(&self.name, &self.sealed).map_err(damaged)
     }
 }
 
 impl Host {
-    pub(super) fn new(files: Files, vault: Vault, unwritten: Option<Zeroizing<String>>) -> Self {
+    pub(super) fn new(
+        files: Files,
+        vault: Vault,
+        moves: u32,
+        unwritten: Option<Zeroizing<String>>,
+    ) -> Self {
         Self {
             clock: Clock::default(),
             is_hurried: false,
             started: Instant::now(),
             files,
             vault,
+            moves,
             unwritten,
         }
     }
@@ -63,7 +76,8 @@ impl Host {
     pub fn write_record(&mut self, value: &impl Encode<()>) -> Result<RecordId> {
         let id = RecordId::random();
         let plain = Zeroizing::new(storage::encode(value));
-        self.files.write(&id.file(), &self.vault.seal(&id.file(), &plain, &mut rand::rng()))?;
+        let name = after(self.moves, &id.file());
+        self.files.write(&name, &self.vault.seal(&name, &plain, &mut rand::rng()))?;
         Ok(id)
     }
 
@@ -72,7 +86,7 @@ impl Host {
     }
 
     pub fn sealed_record(&self, id: RecordId) -> Result<SealedRecord> {
-        let (name, vault) = (id.file(), self.vault.clone());
+        let (name, vault) = (after(self.moves, &id.file()), self.vault.clone());
         Ok(SealedRecord {
             sealed: self.files.need(&name)?,
             place: self.files.describe(&name),
@@ -92,8 +106,42 @@ impl Host {
 
     /// Removes records that the committed state no longer names.
     pub fn discard_records(&mut self, ids: impl IntoIterator<Item = RecordId>) {
-        ids.into_iter().for_each(|id| self.files.discard(&id.file()));
+        ids.into_iter().for_each(|id| self.files.discard(&after(self.moves, &id.file())));
     }
+
+    pub(super) fn moves(&self) -> u32 {
+        self.moves
+    }
+
+    /// Seals `records` again under `vault`. The next write of the state then installs `identity`.
+    pub(super) fn start_move(
+        &mut self,
+        records: &[RecordId],
+        vault: Vault,
+        identity: Zeroizing<String>,
+    ) -> Result<()> {
+        for id in records {
+            let (plain, name) =
+                (self.sealed_record(*id)?.plain()?, after(self.moves + 1, &id.file()));
+            self.files.write(&name, &vault.seal(&name, &plain, &mut rand::rng()))?;
+        }
+        (self.vault, self.moves, self.unwritten) = (vault, self.moves + 1, Some(identity));
+        Ok(())
+    }
+
+    /// Removes the files from before the last move, if they are still there.
+    pub fn finish_move(&mut self, records: impl FnOnce() -> Vec<RecordId>) {
+        let Some(before) = self.moves.checked_sub(1) else { return };
+        if let Ok(Some(_)) = self.files.read(&after(before, STATE_FILE)) {
+            records().iter().for_each(|id| self.files.discard(&after(before, &id.file())));
+            self.files.discard(&after(before, STATE_FILE));
+        }
+    }
+}
+
+/// What the file `name` is called after so many `moves`.
+pub(super) fn after(moves: u32, name: &str) -> String {
+    if moves == 0 { name.into() } else { format!("{name}.{moves}") }
 }
 
 impl Site for Host {
@@ -103,11 +151,14 @@ impl Site for Host {
     const OUTLIVES_FAULTS: bool = true;
 
     fn store(&mut self, sealed: Vec<u8>) -> fleetkey_device::Result<()> {
+        let state = &after(self.moves, STATE_FILE);
         Ok(match self.unwritten.take() {
-            Some(pem) => {
-                self.files.create(&[(STATE_FILE, &sealed), (IDENTITY_FILE, pem.as_bytes())])
+            Some(pem) if self.moves == 0 => {
+                self.files.create(&[(state, &sealed), (IDENTITY_FILE, pem.as_bytes())])
             }
-            None => self.files.write(STATE_FILE, &sealed),
+            Some(pem) => (self.files.write(state, &sealed))
+                .and_then(|()| self.files.write(IDENTITY_FILE, pem.as_bytes())),
+            None => self.files.write(state, &sealed),
         }?)
     }
 

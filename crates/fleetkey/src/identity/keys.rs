@@ -9,8 +9,8 @@ use minicbor::bytes::ByteSlice;
 use zeroize::Zeroizing;
 
 use super::armor::{self, Blocks};
-use super::pkcs8;
 use super::token::{Token, TokenKey};
+use super::{SEED, UNIT, pkcs8};
 use crate::{Error, Result, TokenFault, storage};
 
 const MAC: &str = "FLEETKEY MAC SECRET";
@@ -163,6 +163,16 @@ impl Keys {
 }
 
 fn read_secrets(blocks: &Blocks) -> Result<(Algorithm, Secret, Secret)> {
+    if blocks.find(SEED).is_some() {
+        return Err(Error::Invalid(
+            "this class has units, and its file must not leave the factory; give each device a file from `fleetkey class unit`".into(),
+        ));
+    }
+    if blocks.find(UNIT).is_some() {
+        return Err(Error::Invalid(
+            "this is a unit's file, which needs no credential and is loaded into no token; give it alone to `fleetkey device init` or `fleetkey class pack`".into(),
+        ));
+    }
     let (algorithm, signing) = pkcs8::read_private(blocks)?;
     let what = "MAC secret";
     let mac: &ByteSlice = storage::decode(blocks.need(MAC, "a fleetkey key file")?, what)?;

@@ -1,6 +1,7 @@
 //! Accounting for the fleet: which classes a result lacks, and why.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::{replace, take};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -98,10 +99,12 @@ impl Coverage {
 
 impl Reach {
     pub fn new(survey: &Survey, keys: &Chosen, now: Time) -> Self {
+        let moving: BTreeSet<_> =
+            keys.outgoing.iter().map(|key| survey.roll.latest(*key)).collect();
         let gap = |(id, class): (&KeyId, &crate::roll::Enrolled)| {
             let last_sign = class.last_visit().unwrap_or_default().max(class.credential.not_after);
             let reason = match () {
-                () if keys.covers.contains(id) => return None,
+                () if keys.covers.contains(id) || moving.contains(id) => return None,
                 () if now >= class.credential.not_after => {
                     (now.since(last_sign) < GRACE).then_some(Reason::Lapsed)?
                 }
@@ -113,9 +116,17 @@ impl Reach {
         };
         Self {
             checked: survey.roll.has_visits || !survey.roll.members.is_empty(),
-            covers: keys.covers.clone(),
+            covers: &keys.covers | &keys.outgoing,
             gaps: survey.roll.classes().filter_map(gap).collect(),
         }
+    }
+
+    /// Names each class by its latest key. Returns whether any that is covered has had a handover.
+    pub fn follow_handovers(&mut self, roll: &Roll) -> bool {
+        let covers = self.covers.iter().map(|class| roll.latest(*class)).collect();
+        let gaps = take(&mut self.gaps).into_iter();
+        self.gaps = gaps.map(|(class, gap)| (roll.latest(class), gap)).collect();
+        replace(&mut self.covers, covers) != self.covers
     }
 
     pub fn warnings(&self) -> impl Iterator<Item = Error> + use<> {
@@ -143,6 +154,7 @@ impl Reach {
         during: Range<Time>,
         is_full: bool,
     ) -> Coverage {
+        self.follow_handovers(roll);
         let lately = Time(during.start.0.saturating_sub(VISIT_LAG.as_secs()));
         for (id, class) in roll.classes().filter(|_| self.checked) {
             let has_visited = class.last_visit().is_some_and(|visit| visit >= lately);

@@ -276,7 +276,9 @@ impl Querier {
                 Ok(Reached::Contributed) => status = relay.client().exchange_status(id)?,
                 Ok(_) => break,
                 // A header whose leader has lapsed or been revoked is the devices' to replace.
-                Err(error @ Error::Protocol(_)) if exchange.terms().kind == Kind::Device => {
+                Err(error @ (Error::Protocol(_) | Error::Retired { .. }))
+                    if exchange.terms().kind == Kind::Device =>
+                {
                     self.findings.note::<()>(Err(error))?;
                     made.phase = Phase::AwaitingLeader;
                     break;

@@ -1,6 +1,6 @@
 //! Bringing about the next epoch: a querier makes that of its own key, and asks for a device key's.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use fleetkey_core::api::ExchangeStatus;
@@ -26,17 +26,30 @@ impl Querier {
         &mut self,
         relay: &Relay,
         exchange: &Exchange,
-        without: Vec<KeyId>,
+        mut without: Vec<KeyId>,
     ) -> Result<Progress> {
         self.check_may_rekey(exchange)?;
         let (id, home) = (exchange.id(), &mut self.home);
         let led = home.book().led(id)?;
         let members = led.members.map(|record| home.read_record(record)).transpose()?;
-        let candidates = with_members(
-            &home.inner.trust,
-            relay.client().candidates(id)?,
-            members.unwrap_or_default(),
-        );
+        let (members, generation): (Members, _) =
+            (members.unwrap_or_default(), Some(home.inner.trust.generation()));
+        let known: HashSet<_> =
+            members.values().filter(|_| led.members_under == generation).map(bytes).collect();
+        let offered = with_members(&home.inner.trust, relay.client().candidates(id)?, &members);
+        let (mut candidates, others): (Vec<_>, Vec<_>) =
+            offered.into_iter().partition(|class| known.contains(&bytes(class)));
+        // A class that is left out stays out under any later key, whatever the relay says of that.
+        let names: HashSet<_> =
+            without.iter().filter_map(|id| home.book().left_out.get(id)).collect();
+        for class in others.iter().filter(|_| !names.is_empty()) {
+            let class = home.inner.trust.credential(&class.credential).ok();
+            let class = class.filter(|class| names.contains(&class.name));
+            let id = class.map(|class| class.key.id(&home.inner.trust.fleet().id()));
+            without.extend(id.filter(|id| !without.contains(id)));
+        }
+        let vetted = candidates.len();
+        candidates.extend(others);
 
         let number = led.signed.max(home.inner.seen_epoch(id)).checked_add(1);
         let number = number
@@ -44,7 +57,7 @@ impl Querier {
         let mut next = NextEpoch::new(number, home.now());
         let newest = home.inner.state.memory.newest(Some(home.inner.party.id()));
         next.issued = next.now.max(newest.map_or(Time(0), |seen| seen.issued.plus(SECOND)));
-        next.without = without;
+        (next.without, next.vetted) = (without, vetted);
         let rng = &mut rand::rng();
         let Finished { header, slots, admitted, missing, refused, .. } = exchange::finish(
             &home.inner.trust,
@@ -66,7 +79,9 @@ impl Querier {
         let members = home.write_record(&members)?;
         let record = home.write_record(&(broadcast.header.message, broadcast.slots))?;
         let made = Made { epoch: number, record, sent: false };
-        let needless = home.book_mut().led_mut(id)?.add(made, members, next.without.clone());
+        let led = home.book_mut().led_mut(id)?;
+        let needless = led.add(made, members, next.without.clone());
+        led.members_under = generation;
         home.commit()?;
         home.discard_records(needless);
 
@@ -162,34 +177,43 @@ impl Querier {
 }
 
 /// What the relay offers, made good from the members of the last epoch. Each of those keeps its
-/// share, under the newer of its two credentials.
-fn with_members(
-    trust: &Trust,
-    mut offered: Vec<Candidate>,
-    mut members: Members,
-) -> Vec<Candidate> {
-    fn bytes(class: &Candidate) -> (&[u8], Option<&[u8]>) {
-        (class.credential.as_bytes(), class.share.as_ref().map(Signed::as_bytes))
-    }
+/// share, under the newer of its two credentials, unless its class is offered with a later key.
+fn with_members(trust: &Trust, offered: Vec<Candidate>, members: &Members) -> Vec<Candidate> {
     let listed: HashSet<_> = offered.iter().map(bytes).collect();
-    members.retain(|_, member| !listed.contains(&bytes(member)));
-    if members.is_empty() {
-        return offered;
-    }
+    let unlisted = members.iter().filter(|(_, member)| !listed.contains(&bytes(member)));
+    let mut unlisted: Members = unlisted.map(|(id, member)| (*id, member.clone())).collect();
+    let known: HashSet<_> = members.values().map(bytes).collect();
+    let (mut known, mut new): (Vec<_>, Vec<_>) =
+        offered.into_iter().partition(|class| known.contains(&bytes(class)));
 
     let read = |class: &Candidate| {
         let credential = trust.credential(&class.credential).ok()?;
-        Some((credential.key.id(&trust.fleet().id()), credential.serial))
+        Some((credential.key.id(&trust.fleet().id()), credential.serial, credential.name.clone()))
     };
-    let claims: Vec<_> = offered.par_iter().map(read).collect();
-    for (class, claim) in offered.iter_mut().zip(claims) {
-        if let Some(member) = claim.and_then(|(id, _)| members.remove(&id)) {
-            if read(&member) > claim {
-                class.credential = member.credential;
-            }
-            class.share = member.share;
+    // The new ones nearly always account for every member, and then the rest need not be read.
+    for offered in [&mut new, &mut known] {
+        if unlisted.is_empty() {
+            break;
         }
+        let (claims, mut serials) =
+            (offered.par_iter().map(read).collect::<Vec<_>>(), HashMap::new());
+        for (class, claim) in offered.iter_mut().zip(&claims) {
+            let Some((id, serial, name)) = claim else { continue };
+            serials.entry(name).and_modify(|most| *most = serial.max(*most)).or_insert(serial);
+            if let Some(member) = unlisted.remove(id) {
+                if read(&member) > *claim {
+                    class.credential = member.credential;
+                }
+                class.share = member.share;
+            }
+        }
+        unlisted.retain(|_, member| {
+            read(member).is_none_or(|(_, serial, name)| serials.get(&name) <= Some(&&serial))
+        });
     }
-    offered.extend(members.into_values());
-    offered
+    known.into_iter().chain(new).chain(unlisted.into_values()).collect()
+}
+
+fn bytes(class: &Candidate) -> (&[u8], Option<&[u8]>) {
+    (class.credential.as_bytes(), class.share.as_ref().map(Signed::as_bytes))
 }

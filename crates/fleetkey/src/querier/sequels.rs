@@ -60,17 +60,20 @@ impl Querier {
         let keys = Chosen::from(shelves, options.needs_keys_until(now));
         let notice = survey.board.queries.iter().find(|notice| notice.id == id);
         if let Some(notice) = notice.filter(|_| asked.sent && self.unfit_key(&query).is_none()) {
-            let may_widen =
-                notice.collecting && asked.later.widen_until.is_some_and(|end| now < end);
-            let (Some(keys), Some(record)) =
-                (keys.filter(|_| may_widen && may_repeat), asked.later.account)
+            let (Some(keys), Some(record)) = (keys.filter(|_| may_repeat), asked.later.account)
             else {
                 return Ok(None);
             };
-            let reach: Reach = self.home.read_record(record)?;
-            let is_wider =
-                keys.covers.len() > reach.covers.len() && keys.covers.is_superset(&reach.covers);
-            return if is_wider {
+            let mut reach: Reach = self.home.read_record(record)?;
+            // Units erase its device key, so there may be nobody left to merge it.
+            let had_handover = reach.follow_handovers(&survey.roll);
+            let is_wider = notice.collecting
+                && asked.later.widen_until.is_some_and(|end| now < end)
+                && keys.covers.len() > reach.covers.len();
+            let loses_none = (reach.covers.iter()).all(|class| {
+                keys.covers.contains(class) || had_handover && !survey.valid.contains_key(class)
+            });
+            return if (is_wider || had_handover) && loses_none {
                 self.resubmit(relay, survey, &keys, id, options)
             } else {
                 Ok(None)

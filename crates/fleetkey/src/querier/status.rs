@@ -98,9 +98,9 @@ impl Querier {
         })
     }
 
-    /// The keys of the classes called `names`.
+    /// The keys of the classes called `names`, which are to be left out.
     pub(super) fn class_ids(
-        &self,
+        &mut self,
         relay: &Relay,
         id: ExchangeId,
         names: &[Name],
@@ -119,7 +119,10 @@ impl Querier {
                 "there is no class {name}; `fleetkey exchange status {id}` lists them"
             ))),
             None => {
-                Ok(named.iter().map(|credential| credential.key.id(&trust.fleet().id())).collect())
+                let ids: Vec<_> = named.iter().map(|one| one.key.id(&trust.fleet().id())).collect();
+                let names = named.iter().map(|credential| credential.name.clone());
+                self.home.book_mut().left_out.extend(ids.iter().copied().zip(names));
+                Ok(ids)
             }
         }
     }

@@ -44,6 +44,8 @@ pub(super) struct Chosen {
     pub ends: Time,
     /// The valid classes that hold both.
     pub covers: BTreeSet<KeyId>,
+    /// The [outgoing](Source::outgoing) keys that hold both. Their units answer before they move on.
+    pub outgoing: BTreeSet<KeyId>,
     pub without: BTreeSet<KeyId>,
     /// The classes that hold any of this querier's keys.
     pub holders: BTreeSet<KeyId>,
@@ -228,6 +230,12 @@ impl Querier {
         {
             (led.requested, led.without) = (Some(request.issued), request.without.clone());
         }
+        // A class that is left out stays out after a handover.
+        if let Ok(led) = self.home.book_mut().led_mut(id) {
+            let latest: BTreeSet<_> =
+                led.without.iter().map(|id| survey.roll.latest(*id)).collect();
+            led.without.extend(&latest - &led.without.iter().copied().collect());
+        }
         let led = self.home.book().led(id).ok();
         let without =
             led.map(|led| &led.without).or(request.as_ref().map(|request| &request.without));
@@ -235,7 +243,14 @@ impl Querier {
         let covers: BTreeSet<_> =
             status.members.iter().filter(|id| survey.valid.contains_key(id)).copied().collect();
         let newest = self.home.inner.state.memory.newest(exchange.key_owner());
-        let has_stranger = lapses <= now || !covers.is_disjoint(&without);
+        let is_replaced = |key: &KeyId| survey.roll.latest(*key) != *key;
+        let has_stranger = lapses <= now
+            || !covers.is_disjoint(&without)
+            || request.as_ref().is_some_and(|request| {
+                request.without.iter().any(|id| !request.without.contains(&survey.roll.latest(*id)))
+            });
+        // No unit will confirm with a key that it has erased.
+        let is_stuck = has_stranger || status.awaited.iter().any(is_replaced);
         shelf.sources.push(Source {
             id: Some(id),
             ends: exchange.terms().expires,
@@ -245,11 +260,17 @@ impl Querier {
             key: key.as_ref().ok().copied(),
             is_newest: newest.is_some_and(|seen| seen.name.exchange == id),
             is_pending: request.is_some_and(|request| request.after >= status.epoch)
-                || matches!(key, Err(Error::Unconfirmed { .. })) && !has_stranger,
+                || matches!(key, Err(Error::Unconfirmed { .. })) && !is_stuck,
             is_jammed,
             has_stranger,
             reaches: &covers - &without,
             covers,
+            outgoing: status
+                .members
+                .iter()
+                .copied()
+                .filter(|key| survey.roll.is_outgoing(key))
+                .collect(),
             without,
             in_use_until: self.home.book().last_deadline_under(id),
         });
@@ -307,6 +328,7 @@ impl Chosen {
             device_key,
             ends: own_end.min(shared_end),
             covers: &own.covers & &shared.covers,
+            outgoing: &own.outgoing & &shared.outgoing,
             without: &own.without | &shared.without,
             holders: sources.flat_map(|source| &source.covers).copied().collect(),
         })

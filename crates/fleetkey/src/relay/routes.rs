@@ -3,7 +3,8 @@
 use fleetkey_core::api::{Enrolled, QueryStatus};
 use fleetkey_core::exchange::{Announcement, Rekey};
 use fleetkey_core::query::Posting;
-use fleetkey_core::{Certified, Closure, ExchangeId, QueryId};
+use fleetkey_core::units::{Handover, Succession};
+use fleetkey_core::{Certified, Closure, ExchangeId, KeyId, QueryId, Signed};
 use fleetkey_device::internal::unless;
 
 use super::Relay;
@@ -29,6 +30,19 @@ impl Relay {
     pub(crate) fn close_query(&self, id: QueryId, closure: &Certified<Closure>) -> Result<bool> {
         Ok(unless(404, self.client().upload("POST", format!("/v1/queries/{id}/close"), closure))?
             .is_some())
+    }
+
+    pub(crate) fn succession(&self, class: KeyId) -> Result<Option<Signed<Succession>>> {
+        Ok(unless(404, self.client().get(format!("/v1/classes/{class}/succession"), "handover"))?)
+    }
+
+    pub(crate) fn handover(&self, class: KeyId) -> Result<Handover> {
+        Ok(self.client().get(format!("/v1/classes/{class}/handover"), "handover")?)
+    }
+
+    pub(crate) fn publish_handover(&self, handover: &Handover) -> Result<()> {
+        let path = format!("/v1/classes/{}/handover", handover.claims().class());
+        Ok(self.client().upload("PUT", path, handover)?)
     }
 
     pub(crate) fn announce(

@@ -39,6 +39,9 @@ pub(crate) struct Led {
     /// When `without` was last asked of the devices. It is absent where version 1 asked.
     #[n(10)]
     pub requested: Option<Time>,
+    /// The generation of the authority's key under which `members` were verified. Version 1 drops it.
+    #[n(11)]
+    pub members_under: Option<u32>,
 }
 
 #[derive(Clone, Copy, Encode, Decode)]
@@ -69,6 +72,7 @@ impl Led {
             started,
             closure,
             requested: Some(Time(0)),
+            members_under: None,
         }
     }
 

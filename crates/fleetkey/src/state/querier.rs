@@ -1,8 +1,11 @@
 //! What only a querier keeps.
 
+use std::collections::BTreeMap;
+
 use fleetkey_core::cbor::{Read, Reader, Write, Writer};
 use fleetkey_core::keys::Kind;
-use fleetkey_core::{ExchangeId, QueryId, Time, policy};
+use fleetkey_core::trust::Name;
+use fleetkey_core::{ExchangeId, KeyId, QueryId, Time, policy};
 use fleetkey_device::internal::{Leads, Part};
 use minicbor::{Decode, Encode};
 
@@ -33,6 +36,9 @@ pub(crate) struct QuerierState {
     /// The kinds of preshared key that an exchange has taken over from, for good.
     #[cbor(n(4), default)]
     pub outgrown: Vec<Kind>,
+    /// The name behind each key that has been left out of an epoch, by which its later keys are known.
+    #[cbor(n(5), default)]
+    pub left_out: BTreeMap<KeyId, Name>,
 }
 
 impl Read for QuerierState {

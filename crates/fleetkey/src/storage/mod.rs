@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-pub(crate) use fleetkey_device::internal::{decode, encode};
+pub(crate) use fleetkey_device::internal::{decode, decode_up_to, encode, encode_at};
 pub use folder::{Folder, write_new_secret};
 
 use crate::{Error, Result};

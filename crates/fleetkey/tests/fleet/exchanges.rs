@@ -271,3 +271,28 @@ fn of_two_copies_that_make_one_epoch_the_first_stands_for_good() {
     assert_eq!(cast.grid.finish(&cast.w.relay, id).unwrap().epoch, 3);
     assert_eq!(cast.w.http("GET", &format!("/v1/exchanges/{id}/epochs/2"), &[], None).0, 404);
 }
+
+#[test]
+fn a_rekey_verifies_what_is_new_and_after_a_rollover_all() {
+    use fleetkey_core::api::Page;
+    use fleetkey_core::exchange::Candidate;
+    let mut cast = Cast::new(2);
+    let id = cast.agree(Kind::Querier, Mode::Adaptive);
+    let before: Page<Candidate> = cast.w.get(&format!("/v1/exchanges/{id}/candidates"));
+    let class = cast.w.class("late");
+    cast.w.visitor(&class);
+    let known = before.entries.clone();
+    let forging = cast.w.editing("/candidates", move |page: &mut Page<Candidate>| {
+        page.entries.sort_by_key(|class| known.contains(class));
+        let mut share = page.entries[0].share.take().unwrap().as_bytes().to_vec();
+        *share.last_mut().unwrap() ^= 1;
+        page.entries[0].share = Some(fleetkey_core::Signed::from_bytes(share));
+    });
+    assert_eq!(cast.grid.rekey(&forging, id, &[]).unwrap().classes, 2);
+
+    cast.w.authority.roll_over(&keys()).unwrap();
+    cast.w.publish();
+    let stale =
+        cast.w.editing("/candidates", move |page: &mut Page<Candidate>| *page = before.clone());
+    assert_fails!(cast.grid.rekey(&stale, id, &[]), Error::Protocol(Protocol::AllRefused { .. }));
+}

@@ -6,6 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use fleetkey::device::Reply;
+use fleetkey::{Enrolment, Seed};
 
 use crate::world::*;
 
@@ -125,28 +126,51 @@ fn homes_of_version_2() {
 }
 
 #[test]
+fn the_files_of_a_class_with_units() {
+    let mut w = World::of(Disk::with(folder("../v3/authority")));
+    let class = file("../v3/u.class");
+    let (seed, enrolment) = (Seed::from_pem(&class).unwrap(), Enrolment::from_pem(&class).unwrap());
+    assert_eq!(enrolment.units(), w.authority.issued()[2].units);
+    let request = fleetkey::Request::from_pem(&file("../v3/handover.request")).unwrap();
+    let units = w.authority.accept_handover(&name("u"), &request).unwrap().units().unwrap();
+    assert_eq!((units.generation, units.revoked), (2, "2..3".parse().unwrap()));
+    w.publish();
+
+    let mut moved = w.open_device(&Disk::with(folder("../v3/device")));
+    assert_eq!(moved.sql("SELECT kwh FROM readings").unwrap().rows, [[Value::Real(1.5)]]);
+    assert_eq!(moved.unit().map(|unit| (unit.number, unit.keeps_querier_keys)), Some((0, Some(5))));
+    let [mut filed, mut issued] =
+        [Identity::from_pem(&file("../v3/1.unit")).unwrap(), seed.unit(&enrolment, 4).unwrap()]
+            .map(|unit| w.device(&unit));
+    for device in [&mut moved, &mut filed, &mut issued] {
+        assert_eq!(w.sync(device).handover, Some(2));
+    }
+    assert_eq!(crate::chips::first_visit(&w, file("../v3/5.chip")).handover, Some(2));
+}
+
+#[test]
 #[ignore = "needs a new format version, and a folder for it"]
 fn write_fixtures() {
-    let mut cast = Cast::tended(1);
+    let (mut cast, mut maker) = crate::units::fleet(1, 0);
     let disk = Disk::default();
-    cast.devices[0] = cast.w.device_on(&disk, &cast.classes[0]);
-    cast.devices[0].new_identity().unwrap();
-    cast.fill();
-    cast.ask(&format!("{COUNT_EACH} -- {}", "synthetic ".repeat(900)));
-    let [cancelled, first] = [(); 2].map(|()| cast.submit(COUNT_EACH, 1));
-    cast.grid.cancel_query(&cast.w.relay, cancelled).unwrap();
-    ["unseen", "gone"].iter().for_each(|class| drop(cast.w.class(class)));
-    cast.w.revoke("gone");
-    cast.settle();
-    cast.result(first);
-    cast.grid.close_exchange(&cast.w.relay, cast.open_exchanges(Kind::Device)[0]).unwrap();
+    let mut device = cast.w.device_on(&disk, &cast.classes[0]);
+    fill(&mut device, 0);
+    cast.w.sync(&mut device);
+    let first = maker.unit(0).keeping_querier_keys(Some(5)).unwrap();
+    let mut device = device.move_to(&first).unwrap();
+    let (unit, chip) = (maker.unit(1).to_pem().unwrap(), maker.unit(5).to_chip_file());
+    maker.advance(&mut cast.w, &[2]);
+    cast.w.sync(&mut device);
+    let request = maker.seed.request_handover(&maker.enrolment, &"3".parse().unwrap()).unwrap();
 
-    fs::create_dir(path("../v2")).unwrap();
-    for (home, disk) in
-        [("authority", &cast.w.authority_disk), ("querier", &cast.grid_disk), ("device", &disk)]
-    {
-        let home = path("../v2").join(home);
-        fs::create_dir(&home).unwrap();
-        disk.files().iter().for_each(|(file, bytes)| fs::write(home.join(file), bytes).unwrap());
+    fs::create_dir(path("../v3")).unwrap();
+    let write = |name: &str, bytes: &[u8]| fs::write(path("../v3").join(name), bytes).unwrap();
+    write("u.class", (maker.seed.to_pem().to_string() + &maker.enrolment.to_pem()).as_bytes());
+    write("1.unit", unit.as_bytes());
+    write("5.chip", &chip);
+    write("handover.request", request.to_pem().as_bytes());
+    for (home, disk) in [("authority", &cast.w.authority_disk), ("device", &disk)] {
+        fs::create_dir(path("../v3").join(home)).unwrap();
+        disk.files().iter().for_each(|(file, bytes)| write(&format!("{home}/{file}"), bytes));
     }
 }

@@ -30,4 +30,5 @@ mod rows;
 mod sealed;
 mod storage;
 mod trust;
+mod units;
 mod visits;

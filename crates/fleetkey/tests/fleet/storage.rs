@@ -111,11 +111,11 @@ fn appending_rewrites_no_earlier_record_and_dropping_removes_them() {
 #[test]
 fn newer_state_is_refused_and_left_alone() {
     let (w, disk) = home();
-    let newer = |bytes: &[u8]| [&[bytes[0], 3], &bytes[2..]].concat();
+    let newer = |bytes: &[u8]| [&[bytes[0], 4], &bytes[2..]].concat();
     let disk = resealed(&disk.files(), "state", newer);
     assert_fails!(
         Device::open(disk.clone()),
-        Error::Protocol(Protocol::Version { version: 3, .. })
+        Error::Protocol(Protocol::Version { version: 4, .. })
     );
     let mut files = w.authority_disk.files();
     files.insert("registry".into(), newer(&files["registry"]));

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use fleetkey::querier::Noise;
 use fleetkey::{Epsilon, Month, Value};
 
-use crate::context::load;
+use crate::context::read_text;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -45,8 +45,5 @@ impl Flags {
 
 fn list(text: &str) -> Result<Vec<Value>> {
     let Some(path) = text.strip_prefix('@') else { return Ok(Noise::list(text.split(','))?) };
-    let bytes = load(Path::new(path), |bytes| Ok(bytes.to_vec()))?;
-    let text = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0'));
-    let text = text.with_context(|| format!("{path} is not UTF-8 text; save it as that"))?;
-    Ok(Noise::list(text.trim_start_matches('\u{feff}').split(['\r', '\n']))?)
+    Ok(Noise::list(read_text(Path::new(path))?.split(['\r', '\n']))?)
 }

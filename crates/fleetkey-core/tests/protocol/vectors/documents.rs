@@ -74,6 +74,28 @@ fn what_noisy_and_certified_results_add_is_as_published() {
 }
 
 #[test]
+fn what_units_add_is_as_published() {
+    let entry = |d: &Document| json!({"rule": d.rule, "cbor": hex::encode(&d.bytes)});
+    let about = "Synthetic. Each entry matches its rule in spec/fleetkey.cddl.";
+    let documents: Vec<_> = of_units().iter().map(entry).collect();
+    frozen("documents-4", &json!({"about": about, "documents": documents}));
+}
+
+pub fn of_units() -> Vec<Document> {
+    let (w, mut all) = (World::new(1), Documents(Vec::new()));
+    let class = crate::units::Class::new(&w, 8).next(&w, [2]);
+    let succession = class.handover.succession().clone();
+    all.signed("succession", &succession);
+    all.add("handover", class.handover.clone());
+    all.add("board", filled!(Board { succession: Some(succession) }));
+    let mut enrolled = Enrolled::new(w.classes[0].credential.clone(), Vec::new());
+    enrolled.descent = Some(Descent::new(class.lineage.class(), 1, NOW, class.party.id()));
+    all.add("enrolled", enrolled);
+    all.add("proposal", class.seed.propose(w.trust.fleet(), 1, "2".parse().unwrap()).unwrap().1);
+    all.0
+}
+
+#[test]
 fn a_document_may_gain_fields() {
     let grown = (true, 3, 2, false, None::<u8>, String::from("from a later version")).to_cbor();
     assert_eq!(QueryStatus::from_cbor(&grown, "status").unwrap().answers, 3);

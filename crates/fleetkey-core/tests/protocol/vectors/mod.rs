@@ -6,6 +6,7 @@
 pub mod documents;
 mod exchanges;
 mod sealed;
+mod units;
 
 use std::{fs, path::Path};
 

@@ -1,6 +1,7 @@
 //! The chip's device, run natively. The C library and the firmware have tests of their own.
 
 mod noisy;
+mod units;
 
 use std::cell::{Cell, RefCell};
 
@@ -120,6 +121,10 @@ impl Chip {
             .export(None, "x")
             .is_ok_and(|ours| ours.expose_secret() == theirs.expose_secret())
     }
+}
+
+pub fn first_visit(w: &World, file: Vec<u8>) -> chip::Visit {
+    Chip { file, ..Chip::new(w, &World::new().class("unused"), &[]) }.sync(w)
 }
 
 fn beyond_chips(sql: &str, options: QueryOptions) -> Option<String> {
