@@ -1,20 +1,36 @@
-//! CSV and Green Button: a printable refusal, or a sheet that keeps its contract.
+//! Every reader of files: a printable refusal, or a sheet that keeps its contract.
 //!
-//! Input: two bytes of options, then the file.
+//! Input: two bytes of options, then the file, which is also tried in gzip and after an earlier one.
 #![no_main]
 
 use std::collections::HashSet;
+use std::io::Write as _;
 
-use fleetkey_fuzz::{assert_printable, literals, sow};
+use fleetkey_fuzz::{accepted, assert_printable, files, literals, sow};
 use fleetkey_import::{Cell, DateOrder, Decimal, Kind, Options, Sheet, read};
 
 libfuzzer_sys::fuzz_target!(init: sow(seeds), |data: &[u8]| {
     let [a, b, file @ ..] = data else { return };
-    match read(file, &options(*a, *b)) {
-        Ok(sheet) => check(&sheet),
-        Err(error) => assert_printable(&error.to_string()),
+    let mut options = options(*a, *b);
+    let Some(sheet) = accepted(read(file, &options)) else { return };
+    check(&sheet);
+    if !file.starts_with(b"\x1f\x8b") {
+        assert_eq!(read(&gzip(file), &options).as_ref(), Ok(&sheet));
     }
+    let texts = |place: usize| {
+        let cells = sheet.rows.iter().map(|row| &row[place]);
+        cells.filter_map(|cell| if let Cell::Text(text) = cell { Some(text.clone()) } else { None }).collect()
+    };
+    options.earlier.columns = sheet.columns.iter().cloned().zip((0..).map(texts)).collect();
+    options.earlier.habits = sheet.habits.clone();
+    accepted(read(file, &options)).inspect(check);
 });
+
+fn gzip(file: &[u8]) -> Vec<u8> {
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    packed.write_all(file).unwrap();
+    packed.finish().unwrap()
+}
 
 fn options(a: u8, b: u8) -> Options {
     let two_bits = |byte: u8, at: u8| usize::from(byte >> at & 3);
@@ -43,6 +59,7 @@ fn check(sheet: &Sheet) {
     let names: HashSet<_> = sheet.columns.iter().map(|c| c.name.to_lowercase()).collect();
     assert_eq!(names.len(), sheet.columns.len(), "two columns have one name");
     assert!(names.iter().all(|name| !name.is_empty() && !name.contains('\0')), "{names:?}");
+    assert!(sheet.key.iter().all(|name| names.contains(name)));
     assert!(!sheet.rows.is_empty() && !sheet.columns.is_empty());
     for row in &sheet.rows {
         assert_eq!(row.len(), sheet.columns.len());
@@ -62,11 +79,13 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let as_file = |text: String| {
         if text.contains('\n') { text } else { format!("meter;v\nm;{text}\nn;{text}\n") }
     };
+    let samples = files("fleetkey-import/tests/synthetic");
     let files = literals("fleetkey-import/tests/import").into_iter().map(as_file);
     let wide = ["meter\tv\nm\t1.5\n", FEED].map(|text| {
         format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()
     });
-    let files = files.chain([FEED.to_owned()]).map(String::into_bytes).chain(wide);
+    let files = files.chain(samples).chain([FEED.to_owned()]).map(String::into_bytes).chain(wide);
+    let files = files.chain([gzip(FEED.as_bytes())]);
     files.map(|file| [&[0, 0], &file[..]].concat())
 }
 

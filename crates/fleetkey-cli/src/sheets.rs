@@ -38,22 +38,36 @@ impl Named {
 /// A file that names no table goes into the `usual` one.
 pub fn read_all(files: &[Named], usual: &str, options: &import::Options) -> Result<Vec<Table>> {
     let read = |Named { table, path }: &Named| {
-        let Sheet { columns, rows, .. } = read_sheet(path, options)?;
+        let Sheet { columns, rows, .. } = File::read(path)?.parse(options)?;
         Ok(Table { name: table.as_deref().unwrap_or(usual).into(), columns, rows })
     };
     files.iter().map(read).collect()
 }
 
-pub fn read_sheet(path: &Path, options: &import::Options) -> Result<Sheet> {
-    let bytes = read_at_most(path, import::MAX_FILE_BYTES)?;
-    ensure!(
-        !bytes.starts_with(b"-----BEGIN "),
-        "{} is a key or certificate, not readings; give a CSV or Green Button file",
-        path.display()
-    );
-    let spinner = working("reading");
-    let sheet = import::read(&bytes, options).with_context(|| path.display().to_string())?;
-    drop(spinner);
-    sheet.warnings.iter().for_each(|warning| note!("warning: {warning}"));
-    Ok(sheet)
+/// A file of readings that is yet to be understood.
+pub struct File<'a> {
+    path: &'a Path,
+    bytes: Vec<u8>,
+}
+
+impl<'a> File<'a> {
+    pub fn read(path: &'a Path) -> Result<Self> {
+        let bytes = read_at_most(path, import::MAX_FILE_BYTES)?;
+        ensure!(
+            !bytes.starts_with(b"-----BEGIN "),
+            "{} is a key or certificate, not readings; give a CSV, Green Button, NEM12, FHIR or GPX file",
+            path.display()
+        );
+        Ok(Self { path, bytes })
+    }
+
+    /// Prints what the user should check.
+    pub fn parse(self, options: &import::Options) -> Result<Sheet> {
+        let spinner = working("reading");
+        let sheet =
+            import::read(&self.bytes, options).with_context(|| self.path.display().to_string())?;
+        drop(spinner);
+        sheet.warnings.iter().for_each(|warning| note!("warning: {warning}"));
+        Ok(sheet)
+    }
 }

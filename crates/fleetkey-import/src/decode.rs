@@ -9,7 +9,6 @@ use crate::{Error, Sheet};
 
 /// Decodes a file. A byte-order mark outranks `label`, which outranks all detection.
 pub(crate) fn text(bytes: &[u8], label: Option<&str>, sheet: &mut Sheet) -> Result<String, Error> {
-    refuse_other_formats(bytes)?;
     let chosen = label.map(by_label).transpose()?;
     let (encoding, mark) = match (Encoding::for_bom(bytes), chosen) {
         (Some(marked), _) => marked,
@@ -33,22 +32,6 @@ pub(crate) fn without_code_fence(text: String) -> String {
     match inside.and_then(|inside| inside.split_once('\n')) {
         Some((_language, body)) => format!("\n{body}"),
         None => text,
-    }
-}
-
-fn refuse_other_formats(bytes: &[u8]) -> Result<(), Error> {
-    const FORMATS: [(&[u8], &str); 7] = [
-        (b"PK\x03\x04", "a spreadsheet or a ZIP archive; save the sheet as CSV, or unpack it"),
-        (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
-        (b"\x1f\x8b", "compressed with gzip; unpack it"),
-        (b"%PDF-", "a PDF document; download the readings as CSV or Green Button XML"),
-        (b"SQLite format 3\0", "an SQLite database; export the table as CSV"),
-        (b"\xff\xfe\0\0", "in UTF-32; save it as UTF-8"),
-        (b"\0\0\xfe\xff", "in UTF-32; save it as UTF-8"),
-    ];
-    match FORMATS.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-        Some((_, what)) => Err(Error::new(format!("the file is {what}"))),
-        None => Ok(()),
     }
 }
 

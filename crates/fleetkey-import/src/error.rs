@@ -48,3 +48,12 @@ pub(crate) fn quote(text: &str) -> String {
         None => format!("{text:?}"),
     }
 }
+
+/// For a link, an id or a name. Many rows may repeat one, so this also bounds memory.
+pub(crate) fn bounded(text: &str) -> Result<String, String> {
+    const MAX_BYTES: usize = 512;
+    if text.len() > MAX_BYTES {
+        return Err(format!("{} is longer than {MAX_BYTES} bytes; shorten it", quote(text)));
+    }
+    Ok(text.into())
+}

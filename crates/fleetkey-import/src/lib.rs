@@ -1,4 +1,4 @@
-//! Reads CSV and Green Button XML into typed rows.
+//! Reads CSV, Green Button XML, NEM12, FHIR Observations and GPX into typed rows.
 //!
 //! [`read`] takes a file as people really have it and says what it understood. Where the file can
 //! be read in two ways, it names the line, the value and the field of [`Options`] that settles it.
@@ -14,36 +14,51 @@
 
 mod decode;
 mod error;
+mod fhir;
+mod format;
+mod gpx;
 mod green_button;
+mod memory;
 mod options;
 mod table;
+mod xml;
 
 pub use error::Error;
+pub use memory::{Earlier, Habits};
 pub use options::{DateOrder, Decimal, Options};
 
-/// The size of the largest file that [`read`] accepts: 256 MiB.
-pub const MAX_FILE_BYTES: u64 = 256 << 20;
+use format::Format;
 
-/// Reads delimited text (CSV, TSV) or Green Button XML, told apart by content.
+/// The size of the largest file that [`read`] accepts, once unpacked: 256 MiB.
+pub const MAX_FILE_BYTES: u64 = 256 << 20;
+/// Readings, points or values in a file that is not a plain table.
+const MAX_ITEMS: usize = 2_000_000;
+
+/// Reads any of those formats or other delimited text, with or without gzip, told apart by content.
 ///
 /// # Errors
 ///
 /// Fails if the file is damaged, ambiguous, past a limit or without rows. No part of such a file
 /// is returned.
 pub fn read(bytes: &[u8], options: &Options) -> Result<Sheet, Error> {
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 20;
-        return Err(Error::new(format!("the file is larger than {limit} MiB; split it")));
-    }
-    let mut sheet = Sheet::default();
-    let text = decode::text(bytes, options.encoding.as_deref(), &mut sheet)?;
+    let Earlier { habits, key, .. } = &options.earlier;
+    let mut sheet = Sheet { key: key.clone(), habits: habits.clone(), ..Sheet::default() };
+    let text = decode::text(&format::unpacked(bytes)?, options.encoding.as_deref(), &mut sheet)?;
     let text = decode::without_code_fence(text);
-    if green_button::is_xml(&text) {
-        green_button::read(&text, options, &mut sheet)?;
-    } else {
-        table::read(&text, options, &mut sheet)?;
+    // Someone who says how the lines are laid out wants them as they are.
+    let is_laid_out = options.no_header || options.header_line.is_some();
+    match format::of(&text)? {
+        Format::Table => table::read(&text, options, &mut sheet),
+        Format::Nem12 if is_laid_out => table::read(&text, options, &mut sheet),
+        _ if options.section.is_some_and(|section| section != 1) => {
+            Err(Error::new("this format has no sections; leave out --section"))
+        }
+        Format::Nem12 => table::nem12::read(&text, &mut sheet),
+        Format::GreenButton => green_button::read(&text, &mut sheet),
+        Format::Gpx => gpx::read(&text, &mut sheet),
+        Format::Fhir => fhir::read(&text, &mut sheet),
     }
-    Ok(sheet)
+    .map(|()| sheet)
 }
 
 /// The table in a file, and an account of how it was read.
@@ -60,6 +75,22 @@ pub struct Sheet {
     pub notes: Vec<String>,
     /// What the user should check.
     pub warnings: Vec<String>,
+    /// The columns that tell which reading a row is, so that a corrected one replaces it. Empty if
+    /// neither the format nor the [earlier table](Options::earlier) has any.
+    pub key: Vec<String>,
+    /// What a later file of the same table should be read by.
+    pub habits: Habits,
+}
+
+impl Sheet {
+    /// For a format whose columns are fixed.
+    fn fill(&mut self, columns: &[(&str, Kind)], key: &[&str], rows: Vec<Vec<Cell>>) {
+        self.columns = columns.iter().map(|&(name, kind)| Column::new(name, kind)).collect();
+        if self.key.is_empty() {
+            self.key = key.iter().map(|&name| name.into()).collect();
+        }
+        self.rows = rows;
+    }
 }
 
 /// A column's name and type.
@@ -100,4 +131,10 @@ pub enum Cell {
     Real(f64),
     /// Text, trimmed and in Unicode normal form C.
     Text(String),
+}
+
+impl Cell {
+    fn text(value: Option<impl ToString>) -> Self {
+        value.map_or(Self::Null, |value| Self::Text(value.to_string()))
+    }
 }

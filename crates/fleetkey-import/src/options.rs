@@ -1,5 +1,7 @@
 //! The choices that settle what a file leaves open.
 
+use crate::Earlier;
+
 #[cfg(feature = "clap")]
 const HEADING: &str = "Reading the file (detected unless given)";
 
@@ -50,9 +52,13 @@ pub struct Options {
     #[cfg_attr(feature = "clap", arg(long, value_name = "VALUE", allow_negative_numbers = true, help_heading = HEADING))]
     pub null: Vec<String>,
 
-    /// This column holds a spreadsheet's day numbers, such as 45322 for 2024-01-31 (repeatable)
+    /// This column has dates as numbers: 20240131, or a spreadsheet's 45322 for that day (repeatable)
     #[cfg_attr(feature = "clap", arg(long, value_name = "COLUMN", help_heading = HEADING))]
     pub serial_dates: Vec<String>,
+
+    /// The table that the file is for. It settles what the file and the other fields leave open.
+    #[cfg_attr(feature = "clap", arg(skip))]
+    pub earlier: Earlier,
 }
 
 /// The mark between a number's whole part and its fraction.

@@ -2,6 +2,7 @@
 
 mod answer;
 mod bare;
+mod import;
 mod keying;
 mod modes;
 mod relay;
@@ -48,6 +49,8 @@ pub enum Name {
     Simulate,
     /// `fleetkey simulate` with a query, against the release; builds both first
     Released,
+    /// `fleetkey device import` of a day, after ten years and after one; needs GNU time
+    Import,
 }
 
 impl Name {
@@ -66,6 +69,7 @@ impl Name {
             Self::Modes => modes::run(stage),
             Self::Simulate => simulate::run(stage),
             Self::Released => released::run(stage),
+            Self::Import => import::run(stage),
         }
     }
 }

@@ -16,5 +16,6 @@ pub mod status;
 
 mod budget;
 mod grants;
+mod import;
 mod key_source;
 mod units;

@@ -1,22 +1,23 @@
 //! `fleetkey device`: what the owner does with their own rows.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use fleetkey::Name;
-use fleetkey::device::{Answered, Existing, Reply, TableInfo};
-use fleetkey::import::{self, Kind};
+use fleetkey::device::{Answered, Reply, TableInfo};
 use serde_json::json;
 
+use super::import::{Import, Prune, import, prune};
 use crate::context::Context;
-use crate::output::{count, note, say_json, time_json};
-use crate::sheets::read_sheet;
+use crate::output::{note, time_json};
 use crate::table::{self, Format};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Add the rows of a CSV or Green Button XML file, all or none; a repeat adds nothing
+    /// Add the rows of a CSV, Green Button, NEM12, FHIR or GPX file, all or none; a repeat adds nothing
+    #[command(after_help = "Example:\n  fleetkey device import usage.csv --key meter,date")]
     Import(Box<Import>),
+    /// Delete a table's old rows
+    #[command(after_help = "Example:\n  fleetkey device prune --keep 3years")]
+    Prune(Prune),
     /// Run a SELECT over this device's own rows
     Sql {
         /// Any SELECT, in SQLite's dialect
@@ -56,26 +57,10 @@ pub enum Command {
     Queries,
 }
 
-#[derive(clap::Args)]
-pub struct Import {
-    /// The file, or - for standard input
-    file: PathBuf,
-    /// The table to make or add to
-    #[arg(long, default_value = "readings")]
-    table: String,
-    /// Drop the table first
-    #[arg(long)]
-    replace: bool,
-    /// Add every row, even one that the table has already
-    #[arg(long, conflicts_with = "replace")]
-    append: bool,
-    #[command(flatten)]
-    options: import::Options,
-}
-
 pub fn run(command: Command, context: &Context) -> Result<()> {
     match command {
-        Command::Import(args) => import_file(&args, context)?,
+        Command::Import(args) => import(*args, context)?,
+        Command::Prune(args) => prune(&args, context)?,
         Command::Sql { select, format } => {
             table::print(&context.device()?.sql(&select)?, format.or_json(context.json))?
         }
@@ -108,62 +93,6 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn import_file(args: &Import, context: &Context) -> Result<()> {
-    let sheet = read_sheet(&args.file, &args.options)?;
-    let existing = match (args.replace, args.append) {
-        (true, _) => Existing::Replace,
-        (_, true) => Existing::Append,
-        _ => Existing::Skip,
-    };
-    let imported = context.device()?.import(&args.table, &sheet.columns, &sheet.rows, existing)?;
-    if context.json {
-        let columns: Vec<_> = sheet
-            .columns
-            .iter()
-            .map(|column| json!({ "name": column.name, "type": type_word(column.kind) }))
-            .collect();
-        say_json(&json!({
-            "table": args.table, "added": imported.added, "skipped": imported.skipped, "rows": imported.total,
-            "columns": columns, "notes": sheet.notes, "warnings": sheet.warnings,
-        }))?;
-    } else {
-        sheet.notes.iter().for_each(|understood| note!("{understood}"));
-        let columns: Vec<_> = sheet
-            .columns
-            .iter()
-            .map(|column| format!("{} ({})", column.name, type_word(column.kind)))
-            .collect();
-        note!("columns: {}", columns.join(", "));
-        note!(
-            "Added {} to {}, which has {} now.",
-            count(imported.added, "row"),
-            args.table,
-            count(imported.total, "row")
-        );
-        if !sheet.warnings.is_empty() {
-            note!(
-                "To read this file another way, add --replace too, or its rows will be there twice."
-            );
-        }
-        if imported.skipped > 0 {
-            note!(
-                "Skipped {} that it had already; --append would add them again.",
-                count(imported.skipped, "row")
-            );
-        }
-    }
-    Ok(())
-}
-
-/// Reads a data file, and prints what the user should check.
-fn type_word(kind: Kind) -> &'static str {
-    match kind {
-        Kind::Integer => "integer",
-        Kind::Real => "real",
-        Kind::Text => "text",
-    }
 }
 
 fn answered_json(answered: &Answered) -> serde_json::Value {

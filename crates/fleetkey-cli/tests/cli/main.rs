@@ -9,6 +9,7 @@ mod enrolment;
 mod exchanges;
 mod files;
 mod homes;
+mod imports;
 mod meter;
 mod operations;
 mod privacy;

@@ -11,7 +11,8 @@ fn blocks(heading: &str, language: &str) -> Vec<String> {
     let readme = page("README.md")
         + &page("docs/questions.md")
         + &page("docs/noise.md")
-        + &page("docs/units.md");
+        + &page("docs/units.md")
+        + &page("docs/import.md");
     let section = readme.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
     let fenced = section.split("```").skip(1).step_by(2);
     fenced
@@ -106,4 +107,12 @@ fn the_page_on_units_revokes_one_meter_and_serves_a_manufacturer() {
     assert_eq!(world.json("device sync --home dev18 --json")["handover"], 2);
     world.fails("device sync --home dev17", "unit 17 is left out");
     assert_eq!(world.run(&blocks("One stolen meter", "sh")[0].replace("fleetkey ", "")).code, 0);
+}
+
+#[test]
+fn the_health_and_tracker_examples_print_what_is_shown() {
+    for heading in ["Health records", "Tracks"] {
+        let ran = world().shell(&blocks(heading, "sh")[0]);
+        assert_eq!(ran.out, blocks(heading, "text")[0], "{ran:?}");
+    }
 }

@@ -4,6 +4,7 @@
 
 use serde_json::json;
 
+use crate::imports::{select, synthetic};
 use crate::units::{total, with_units};
 use crate::world::{World, eventually};
 
@@ -305,6 +306,23 @@ fn what_it_stored_opens_whole() {
     assert_eq!(world.json("exchange list --home grid --json").as_array().unwrap().len(), 2);
 }
 
+#[test]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
+fn a_green_button_table_that_it_made_takes_corrections_and_the_new_columns() {
+    let mut world = fleet(&["a1"]);
+    for (file, flags) in [("first.xml", "--replace"), ("maximum-and-average.xml", "")] {
+        world.ok(&format!("device import {} {flags} --home a1", synthetic(file)));
+    }
+    world.cast("", &[]);
+    for file in ["corrected.xml", "maximum-and-average.xml"] {
+        world.ok(&format!("device import {} --home a1", synthetic(file)));
+    }
+    assert_eq!(
+        select(&world, "unit, COUNT(*), SUM(value), COUNT(series) BY 1"),
+        "W,2,4500.0,2 Wh,3,1500.0,2"
+    );
+}
+
 /// Objects may gain fields, and nothing else may change.
 #[track_caller]
 fn assert_within(old: &serde_json::Value, new: &serde_json::Value) {
@@ -318,7 +336,7 @@ fn assert_within(old: &serde_json::Value, new: &serde_json::Value) {
 }
 
 #[test]
-#[ignore = "needs the released build: set FLEETKEY_RELEASED"]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
 fn as_a_device_it_works_through_another_classs_handovers_and_its_home_can_be_moved() {
     let mut world = fleet(&["a1"]);
     with_units(&world);
@@ -339,7 +357,7 @@ fn as_a_device_it_works_through_another_classs_handovers_and_its_home_can_be_mov
 }
 
 #[test]
-#[ignore = "needs the released build: set FLEETKEY_RELEASED"]
+#[ignore = "needs the released binary: set FLEETKEY_RELEASED"]
 fn as_a_querier_it_asks_units_and_as_a_relay_it_is_told_of_none() {
     let world = fleet(&["grid"]);
     with_units(&world);

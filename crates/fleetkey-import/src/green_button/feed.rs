@@ -1,20 +1,11 @@
 //! Collects from the XML the few resources that readings depend on.
-//!
-//! Elements are matched by local name, since publishers bind namespaces in every way.
 
-use quick_xml::escape::resolve_xml_entity;
-use quick_xml::events::{BytesRef, BytesStart, Event};
-use quick_xml::{Reader, XmlVersion};
+use std::collections::HashMap;
 
-use crate::Error;
-use crate::error::quote;
-
-const MAX_DEPTH: usize = 64;
-const MAX_ELEMENT_BYTES: usize = 16 << 20;
-/// For a link or an id. Each row repeats one, so this also bounds memory.
-const MAX_TEXT_BYTES: usize = 512;
-/// Entries, links, blocks and readings together.
-const MAX_ITEMS: usize = 2_000_000;
+use super::zone::Zone;
+use crate::error::{bounded, quote};
+use crate::xml::{self, Tag, Visitor};
+use crate::{Error, MAX_ITEMS};
 
 /// An Atom entry.
 #[derive(Default)]
@@ -27,6 +18,7 @@ pub(super) struct Entry {
     pub(super) is_usage_point: bool,
     pub(super) is_meter_reading: bool,
     pub(super) reading_type: Option<ReadingType>,
+    pub(super) zone: Option<Zone>,
     pub(super) blocks: Vec<Block>,
 }
 
@@ -37,6 +29,11 @@ pub(super) struct ReadingType {
     pub(super) direction: Option<i64>,
     pub(super) accumulation: Option<i64>,
     pub(super) interval_length: Option<i64>,
+    pub(super) commodity: Option<i64>,
+    pub(super) qualifier: Option<i64>,
+    pub(super) quality: Option<i64>,
+    pub(super) currency: Option<i64>,
+    pub(super) tou: Option<i64>,
 }
 
 #[derive(Default)]
@@ -52,6 +49,10 @@ pub(super) struct Reading {
     pub(super) duration: Option<i64>,
     /// A finite decimal with no exponent, kept as text so that scaling it rounds only once.
     pub(super) value: Option<String>,
+    /// The same, in hundred-thousandths of the currency.
+    pub(super) cost: Option<String>,
+    pub(super) quality: Option<i64>,
+    pub(super) tou: Option<i64>,
 }
 
 #[derive(Default)]
@@ -59,58 +60,75 @@ pub(super) struct Feed {
     pub(super) entries: Vec<Entry>,
     pub(super) has_fractional_times: bool,
     pub(super) has_reading_multipliers: bool,
+    pub(super) has_rival_types: bool,
 }
 
 pub(super) fn parse(xml: &str) -> Result<Feed, Error> {
-    let mut reader = Reader::from_str(xml);
-    reader.config_mut().expand_empty_elements = true;
     let mut parser = Parser::default();
-    loop {
-        let offset = reader.buffer_position() as usize;
-        let step = match reader.read_event() {
-            Ok(Event::Start(tag)) => parser.open(&tag, offset),
-            Ok(Event::End(_)) => parser.close(),
-            Ok(Event::Text(text)) => parser.append(&text),
-            Ok(Event::CData(text)) => parser.append(&text),
-            Ok(Event::GeneralRef(reference)) => parser.append_reference(&reference),
-            Ok(Event::DocType(text)) if text.contains("<!ENTITY") => {
-                Err("the XML declares entities, which are never expanded; remove the DOCTYPE"
-                    .into())
-            }
-            Ok(Event::Eof) if parser.path.is_empty() => break,
-            Ok(Event::Eof) => Err("the XML is cut short; download the file again".into()),
-            Ok(_) => Ok(()),
-            Err(fault) => Err(malformed(fault)),
-        };
-        step.map_err(|message| Error::at_offset(xml.as_bytes(), offset, message))?;
-    }
+    xml::walk(xml, &mut parser)?;
     parser.finish_entry();
+    parser.feed.reconcile();
     Ok(parser.feed)
+}
+
+impl Feed {
+    /// Where ReadingTypes have one link and one scale, each keeps only what all of them say.
+    fn reconcile(&mut self) {
+        let mut agreed = HashMap::new();
+        let name = |entry: &Entry, kind: ReadingType| {
+            Some((entry.own.clone()?, kind.power_of_ten, kind.unit, kind.direction))
+        };
+        for entry in &self.entries {
+            if let Some((kind, name)) =
+                entry.reading_type.and_then(|one| Some((one, name(entry, one)?)))
+            {
+                agreed
+                    .entry(name)
+                    .and_modify(|all: &mut ReadingType| all.keep_shared(kind))
+                    .or_insert(kind);
+            }
+        }
+        for entry in &mut self.entries {
+            if let Some(kind) = entry.reading_type.and_then(|one| agreed.get(&name(entry, one)?)) {
+                self.has_rival_types |= entry.reading_type.replace(*kind) != Some(*kind);
+            }
+        }
+    }
+}
+
+impl ReadingType {
+    fn keep_shared(&mut self, mut other: Self) {
+        for (own, theirs) in self.details().into_iter().zip(other.details()) {
+            own.take_if(|own| Some(*own) != *theirs);
+        }
+    }
+
+    fn details(&mut self) -> [&mut Option<i64>; 7] {
+        let Self {
+            accumulation,
+            interval_length,
+            commodity,
+            qualifier,
+            quality,
+            currency,
+            tou,
+            ..
+        } = self;
+        [accumulation, interval_length, commodity, qualifier, quality, currency, tou]
+    }
 }
 
 #[derive(Default)]
 struct Parser {
     feed: Feed,
     entry: Entry,
-    /// The names of the open elements.
-    path: Vec<String>,
-    text: String,
+    /// Entries, links, blocks and readings together.
     items: usize,
 }
 
-impl Parser {
-    fn open(&mut self, tag: &BytesStart, offset: usize) -> Result<(), String> {
-        let name = tag.local_name().into_inner();
-        if self.path.len() >= MAX_DEPTH {
-            return Err(format!(
-                "elements nest more than {MAX_DEPTH} deep; this is not Green Button"
-            ));
-        }
-        if self.path.is_empty() && name.eq_ignore_ascii_case("html") {
-            return Err(
-                "the file is a web page; download the CSV or Green Button XML itself".into()
-            );
-        }
+impl Visitor for Parser {
+    fn open(&mut self, parents: &[String], tag: &Tag, offset: usize) -> Result<(), String> {
+        let name = tag.name();
         self.items +=
             usize::from(matches!(name, "entry" | "link" | "IntervalBlock" | "IntervalReading"));
         if self.items > MAX_ITEMS {
@@ -118,7 +136,7 @@ impl Parser {
                 "more than {MAX_ITEMS} readings and links; download a shorter period"
             ));
         }
-        match (self.path.last().map(String::as_str), name) {
+        match (parents.last().map(String::as_str), name) {
             (_, "entry") => {
                 self.finish_entry();
                 self.entry.offset = offset;
@@ -130,6 +148,7 @@ impl Parser {
                 return Err("two ReadingTypes in one entry; download each meter apart".into());
             }
             (_, "ReadingType") => self.entry.reading_type = Some(ReadingType::default()),
+            (_, "LocalTimeParameters") => self.entry.zone = Some(Zone::default()),
             (_, "IntervalBlock") => self.entry.blocks.push(Block::default()),
             (_, "IntervalReading") => {
                 let block = self.entry.blocks.last_mut();
@@ -139,24 +158,22 @@ impl Parser {
             }
             _ => {}
         }
-        self.path.push(name.into());
-        self.text.clear();
         Ok(())
     }
 
-    fn close(&mut self) -> Result<(), String> {
-        let name = self.path.pop().unwrap_or_default();
-        let text = std::mem::take(&mut self.text);
+    fn close(&mut self, parents: &[String], name: &str, text: &str) -> Result<(), String> {
         if name == "entry" {
             self.finish_entry();
-        } else if !text.trim().is_empty() {
-            self.field(&name, text.trim())?;
+        } else if !text.is_empty() {
+            self.field(parents, name, text)?;
         }
         Ok(())
     }
+}
 
-    fn field(&mut self, name: &str, text: &str) -> Result<(), String> {
-        let mut parents = self.path.iter().rev().map(String::as_str);
+impl Parser {
+    fn field(&mut self, parents: &[String], name: &str, text: &str) -> Result<(), String> {
+        let mut parents = parents.iter().rev().map(String::as_str);
         let (parent, grandparent) = (parents.next(), parents.next());
         let bad = || format!("{} in <{name}> is not a number; correct the file", quote(text));
         let decimal = || split_decimal(text).filter(|_| text.len() <= 40).ok_or_else(bad);
@@ -174,6 +191,21 @@ impl Parser {
                 "flowDirection" => kind.direction = integer()?,
                 "accumulationBehaviour" => kind.accumulation = integer()?,
                 "intervalLength" => kind.interval_length = integer()?,
+                // A file is not refused for what no value's meaning hangs on.
+                "commodity" => kind.commodity = text.parse().ok(),
+                "dataQualifier" => kind.qualifier = text.parse().ok(),
+                "defaultQuality" => kind.quality = text.parse().ok(),
+                "currency" => kind.currency = text.parse().ok(),
+                "tou" => kind.tou = text.parse().ok(),
+                _ => {}
+            }
+        } else if let (Some("LocalTimeParameters"), Some(zone)) = (parent, &mut entry.zone) {
+            let rule = u32::from_str_radix(text, 16).ok();
+            match name {
+                "tzOffset" => zone.offset = text.parse().ok(),
+                "dstOffset" => zone.summer = text.parse().ok(),
+                "dstStartRule" => zone.rules[0] = rule,
+                "dstEndRule" => zone.rules[1] = rule,
                 _ => {}
             }
         } else if (parent, name) == (Some("entry"), "id") {
@@ -190,6 +222,17 @@ impl Parser {
                 (_, Some("IntervalReading"), "value", Some(reading)) => {
                     reading.value = Some(decimal().map(|_| text.into())?);
                 }
+                (_, Some("IntervalReading"), "cost", Some(reading)) => {
+                    reading.cost = decimal().ok().map(|_| text.into());
+                }
+                (_, Some("IntervalReading"), "tou", Some(reading)) => {
+                    reading.tou = text.parse().ok()
+                }
+                // Of several, the one that says that it was not measured matters most.
+                (_, Some("ReadingQuality"), "quality", Some(reading)) => {
+                    let is_doubtful = |code: &i64| (7..=12).contains(code);
+                    reading.quality = reading.quality.filter(is_doubtful).or(text.parse().ok());
+                }
                 (_, Some("IntervalReading"), "powerOfTenMultiplier", _) => {
                     self.feed.has_reading_multipliers = true;
                 }
@@ -199,15 +242,9 @@ impl Parser {
         Ok(())
     }
 
-    fn link(&mut self, tag: &BytesStart) -> Result<(), String> {
-        let attribute = |name: &str| {
-            let Some(found) = tag.try_get_attribute(name).map_err(malformed)? else {
-                return Ok(String::new());
-            };
-            bounded(found.normalized_value(XmlVersion::Implicit1_0).map_err(malformed)?.trim())
-        };
-        let href = attribute("href")?.trim_end_matches('/').to_owned();
-        match attribute("rel")?.as_str() {
+    fn link(&mut self, tag: &Tag) -> Result<(), String> {
+        let href = tag.attribute("href")?.trim_end_matches('/').to_owned();
+        match tag.attribute("rel")?.as_str() {
             _ if href.is_empty() => {}
             "self" => self.entry.own = Some(href),
             "up" => self.entry.up = Some(href),
@@ -217,30 +254,11 @@ impl Parser {
         Ok(())
     }
 
-    fn append(&mut self, text: &str) -> Result<(), String> {
-        self.text.push_str(text);
-        if self.text.len() > MAX_ELEMENT_BYTES {
-            return Err(
-                "an element holds more than 16 MiB of text; this is not Green Button".into()
-            );
-        }
-        Ok(())
-    }
-
-    /// Any entity but XML's own five stays as written, so that a number with one is refused.
-    fn append_reference(&mut self, reference: &BytesRef) -> Result<(), String> {
-        match (reference.resolve_char_ref().map_err(malformed)?, resolve_xml_entity(reference)) {
-            (Some(c), _) => self.append(c.encode_utf8(&mut [0; 4])),
-            (None, Some(text)) => self.append(text),
-            (None, None) => self.append(&format!("&{};", &**reference)),
-        }
-    }
-
     fn finish_entry(&mut self) {
         let entry = std::mem::take(&mut self.entry);
         let describes =
             entry.is_usage_point || entry.is_meter_reading || entry.reading_type.is_some();
-        if describes || !entry.blocks.is_empty() {
+        if describes || entry.zone.is_some() || !entry.blocks.is_empty() {
             self.feed.entries.push(entry);
         }
     }
@@ -251,16 +269,4 @@ fn split_decimal(text: &str) -> Option<(&str, &str)> {
     let digits = whole.strip_prefix(['-', '+']).unwrap_or(whole);
     let valid = digits.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit());
     (valid && !digits.is_empty()).then_some((whole, fraction))
-}
-
-fn bounded(text: &str) -> Result<String, String> {
-    if text.len() > MAX_TEXT_BYTES {
-        return Err(format!("{} is longer than {MAX_TEXT_BYTES} bytes; shorten it", quote(text)));
-    }
-    Ok(text.into())
-}
-
-fn malformed(fault: impl ToString) -> String {
-    let fault: String = fault.to_string().chars().take(160).collect();
-    format!("the XML is damaged ({}); download the file again", fault.escape_debug())
 }

@@ -25,6 +25,7 @@ impl<'a> Index<'a> {
                 entry.own.as_ref().or(entry.id.as_ref()),
                 &entry.related,
                 entry.reading_type,
+                entry.zone,
             ))
         };
         let entries: Vec<&Entry> = entries.iter().filter(|e| wanted(e)).filter(is_new).collect();

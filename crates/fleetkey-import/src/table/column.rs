@@ -4,10 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use unicode_normalization::UnicodeNormalization;
 
+use super::date::{Clock, Written};
 use super::grid::Row;
 use super::shape::{self, Shape};
 use crate::error::quote;
-use crate::{Cell, Error, Options, Sheet};
+use crate::{Cell, DateOrder, Error, Kind, Options, Sheet};
 
 /// A column as the file has it.
 pub(super) struct Source<'a> {
@@ -36,10 +37,17 @@ impl<'a> Source<'a> {
         if self.options.text.iter().any(|name| self.is_named(name)) {
             return Ok(Class::Text);
         }
-        let class = if self.options.serial_dates.iter().any(|name| self.is_named(name)) {
-            Class::SerialDates
-        } else {
-            self.infer(sheet)?
+        let is_serial = self.options.serial_dates.iter().any(|name| self.is_named(name))
+            || sheet.habits.serial_dates.iter().any(|name| self.is_named(name))
+                && self.values().all(|(_, value)| Shape::of(value) == Shape::Number);
+        let class = match self.earlier() {
+            _ if is_serial => Class::SerialDates,
+            Some((Kind::Integer | Kind::Real, _)) => self.as_numbers()?,
+            Some((_, stored)) if stored.iter().any(|text| is_as_written(text)) => {
+                self.warn_of_other_spelling(stored, sheet);
+                Class::Text
+            }
+            _ => self.infer(sheet)?,
         };
         if class == Class::Empty {
             sheet.notes.push(format!("column {} has no values", quote(&self.name)));
@@ -48,6 +56,13 @@ impl<'a> Source<'a> {
             self.report_missing(sheet);
         }
         Ok(class)
+    }
+
+    /// The type of the table's column of this name, and some of its text.
+    pub(super) fn earlier(&self) -> Option<(Kind, &'a [String])> {
+        let (column, stored) =
+            self.options.earlier.columns.iter().find(|(one, _)| self.is_named(&one.name))?;
+        Some((column.kind, stored))
     }
 
     pub(super) fn is_named(&self, name: &str) -> bool {
@@ -125,7 +140,7 @@ impl<'a> Source<'a> {
             return stray(Shape::Date)
                 .map_or(Ok(Class::Dates), |row| Err(self.stray(row, "a date")));
         }
-        if numbers * 2 < all || self.holds_ids() {
+        if numbers == 0 || self.holds_ids() {
             return Ok(Class::Text);
         }
         let Some(row) = stray(Shape::Number) else { return Ok(Class::Numbers) };
@@ -133,12 +148,51 @@ impl<'a> Source<'a> {
         // numbers with a good share of words, such as house numbers, are text.
         let mut values = self.values().zip(&shapes);
         let has_amounts = values.any(|((_, v), &shape)| shape == Shape::Number && !is_digits(v));
-        if has_amounts || numbers * 10 >= all * 9 {
+        let mut words = self.values().zip(&shapes).filter(|(_, shape)| **shape != Shape::Number);
+        let has_one_word = words.all(|((_, word), _)| word == row.cell(self.index));
+        if has_amounts && (numbers * 2 >= all || has_one_word) || numbers * 10 >= all * 9 {
             return Err(self.stray(row, "a number"));
         }
-        let fault = "is not a number, so the column is text; --null VALUE reads a value as missing";
-        sheet.warnings.push(self.error(row, fault).to_string());
+        if has_amounts || numbers * 4 >= all {
+            let fault = "is not a number, so the column mixes numbers and words, and is text; \
+                --null VALUE reads a value as missing";
+            sheet.warnings.push(self.error(row, fault).to_string());
+        }
         Ok(Class::Text)
+    }
+
+    fn as_numbers(&self) -> Result<Class, Error> {
+        match self.values().find(|(_, value)| Shape::of(value) != Shape::Number) {
+            Some((row, _)) => Err(self.error(
+                row,
+                "is not a number, as the table's values are; correct it, or give --null VALUE, or import everything again with --replace",
+            )),
+            None if self.values().next().is_none() => Ok(Class::Empty),
+            None => Ok(Class::Numbers),
+        }
+    }
+
+    /// A spreadsheet that saves `000123` again makes it `123`, which would be another meter.
+    fn warn_of_other_spelling(&self, stored: &[String], sheet: &mut Sheet) {
+        let ids = stored.iter().filter(|text| is_digits(text));
+        let ids: HashMap<_, _> = ids.map(|id| (id.trim_start_matches('0'), id)).collect();
+        let twin = |value: &str| ids.get(value.trim_start_matches('0')).filter(|id| **id != value);
+        if let Some((row, id)) = self.values().find_map(|(row, value)| Some((row, twin(value)?))) {
+            let fault = format!("is {} in the table, and queries will tell them apart", quote(id));
+            sheet.warnings.push(self.error(row, &fault).to_string());
+        }
+        let undated =
+            stored.iter().find(|text| Shape::of(text) == Shape::Date && is_as_written(text));
+        if let Some(date) =
+            undated.filter(|_| stored.iter().all(|text| Shape::of(text) == Shape::Date))
+        {
+            sheet.warnings.push(format!(
+                "column {} is kept as written, as the table's {} is, so SQL's date functions cannot \
+                 read it; to change that, import everything again with --replace and --date-order",
+                quote(&self.name),
+                quote(date)
+            ));
+        }
     }
 
     /// Whether reading the column as numbers would damage or refuse what are really ids.
@@ -192,6 +246,12 @@ impl<'a> Source<'a> {
             sheet.notes.push(format!("column {name}: {count} cell(s) such as {first} are NULL"));
         }
     }
+}
+
+/// Whether a stored text is anything but a date or a time as this crate spells them.
+fn is_as_written(text: &str) -> bool {
+    let date = Written::parse(text).and_then(|date| date.iso(DateOrder::Ymd));
+    date.or_else(|| Clock::parse(text).map(|clock| clock.iso())).is_none_or(|iso| iso != text)
 }
 
 pub(super) fn is_digits(text: &str) -> bool {

@@ -92,8 +92,13 @@ impl<'a> Written<'a> {
         let date = self.date(order)?.to_string();
         let Some(clock) = &self.clock else { return Some(date) };
         // Seconds are added only to a date that has to be respelled anyway.
-        let time = if self.text.starts_with(&date) { clock.iso() } else { clock.with_seconds() };
+        let is_iso = self.text.starts_with(&date) && clock.text.len() > 4;
+        let time = if is_iso { clock.iso() } else { clock.with_seconds() };
         Some(format!("{date}{}{time}", self.joint))
+    }
+
+    pub(super) fn has_offset(&self) -> bool {
+        self.clock.as_ref().is_some_and(|clock| !["", "Z", "+00:00"].contains(&clock.zone.as_str()))
     }
 
     pub(super) fn is_dotted(&self) -> bool {
@@ -131,10 +136,10 @@ impl<'a> Clock<'a> {
         valid.then_some(Self { text, hour, minute, second, fraction, zone })
     }
 
-    /// Like `with_seconds`, but leaves `06:30` as it is.
+    /// Like `with_seconds`, but leaves `06:30` as it is, and only pads `6:30`.
     pub(super) fn iso(&self) -> String {
         let short = format!("{:02}:{:02}{}", self.hour, self.minute, self.zone);
-        if self.text == short { short } else { self.with_seconds() }
+        if self.text == short || self.text.len() == 4 { short } else { self.with_seconds() }
     }
 
     fn with_seconds(&self) -> String {

@@ -37,8 +37,13 @@ impl Reader {
     }
 
     pub(super) fn read(&self, column: &Source, sheet: &mut Sheet) -> Result<Vec<Cell>, Error> {
-        let Some((order, reason)) = self.order(column) else {
+        let Some((order, reason)) = self.order(column, sheet) else {
             if let Some((row, _)) = column.values().find(|(_, text)| open(text).is_some()) {
+                if column.earlier().is_some() {
+                    let fault = "can be read in more than one order, and would not match the \
+                        table's dates; give --date-order dmy, mdy or ymd";
+                    return Err(column.error(row, fault));
+                }
                 let fault = "can be read in more than one order, so the column is kept as written \
                     and SQL's date functions cannot read it; give --date-order dmy, mdy or ymd";
                 sheet.warnings.push(column.error(row, fault).to_string());
@@ -60,11 +65,19 @@ impl Reader {
         if let Some(example) = example {
             sheet.notes.push(format!("column {}: {example}{reason}", quote(&column.name)));
         }
+        let has_offset =
+            |(_, text): (_, &str)| Written::parse(text).is_some_and(|date| date.has_offset());
+        if column.values().any(has_offset) {
+            sheet.notes.push(format!(
+                "column {} has offsets, so SQL's date() gives the day in UTC; substr(COLUMN, 1, 10) gives it as written",
+                quote(&column.name)
+            ));
+        }
         Ok(cells)
     }
 
     /// The order, with the grounds for it as a note gives them. `None` if it stays open.
-    fn order(&self, column: &Source) -> Option<(DateOrder, String)> {
+    fn order(&self, column: &Source, sheet: &mut Sheet) -> Option<(DateOrder, String)> {
         let Some(first) = open_dates(column).next() else {
             return Some((DateOrder::Ymd, String::new()));
         };
@@ -85,31 +98,49 @@ impl Reader {
             (order, "as given")
         } else if let Some(order) = proven {
             (order, "the only one that fits")
+        } else if let Some(order) = sheet.habits.date_order.filter(|one| possible.contains(one)) {
+            (order, "as before")
         } else if let Some(order) = self.by_midnight {
             (order, "the only one in which the readings run on through midnight")
         } else if is_dotted {
             (DateOrder::Dmy, "as is usual with dots")
         } else if is_moot() {
-            (*possible.first()?, "though any gives the same")
+            return Some((*possible.first()?, " (any order gives the same)".into()));
         } else {
             return None;
         };
+        if let Some(before) =
+            sheet.habits.date_order.replace(order).filter(|before| *before != order)
+        {
+            let (before, now) = (name(before), name(order));
+            sheet.warnings.push(format!(
+                "earlier dates were read as {before}, and these as {now}; check that both are right"
+            ));
+        }
         Some((order, format!(" (--date-order {}, {grounds})", name(order))))
     }
 }
 
-/// Respells times of day such as `6:30 PM`. A column of `1:30` alone may be anything, and stays.
+/// Respells times of day such as `6:30 PM`, and pads `9:00`, which would sort after `17:00`.
 pub(super) fn times(column: &Source) -> Result<Vec<Cell>, Error> {
-    let is_bare = column.values().all(|(_, text)| text.len() <= 5);
     column.convert(|_, text| {
         // 06:00-07:00 is a span far more often than a time with an offset.
-        let clock = Clock::parse(text).filter(|_| !is_bare && !text.contains('-'));
+        let clock = Clock::parse(text).filter(|_| !text.contains('-'));
         Ok(Cell::Text(clock.map_or_else(|| text.into(), |clock| clock.iso())))
     })
 }
 
-/// Reads the day numbers of Excel and LibreOffice, whose fractions are times of day.
+/// The day that eight digits such as 20240131 spell.
+pub(super) fn compact(text: &str) -> Option<Date> {
+    let is_compact = text.len() == 8 && (text.starts_with("19") || text.starts_with("20"));
+    Date::strptime("%Y%m%d", text).ok().filter(|_| is_compact)
+}
+
+/// Reads [`compact`] dates, or the day numbers of Excel and LibreOffice, whose fractions are times of day.
 pub(super) fn serials(column: &Source, sheet: &mut Sheet) -> Result<Vec<Cell>, Error> {
+    if column.values().all(|(_, text)| compact(text).is_some()) {
+        return column.convert(|_, text| Ok(Cell::text(compact(text))));
+    }
     let days = |text| {
         let mut marks = [Decimal::Point, Decimal::Comma].into_iter();
         // "45322,125" is no grouping of thousands, so the marks never disagree.

@@ -50,6 +50,8 @@ fn detect(text: &str) -> u8 {
 /// How much like a table a delimiter makes the text look, weightiest evidence first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Trial {
+    /// The wrong delimiter cuts through quoted cells.
+    has_whole_quotes: bool,
     has_header: bool,
     typed_cells: usize,
     rows_split: usize,
@@ -60,12 +62,15 @@ impl Trial {
         let mut reader = grid::reader(sample, delimiter);
         let records = reader.records().take(SAMPLE_ROWS).flatten();
         let is_typed = |cell: &&str| Shape::of(grid::trim(cell)).is_typed();
-        let rows: Vec<(usize, usize)> = records
-            .filter(|record| record.len() > 1)
+        let records: Vec<_> = records.filter(|record| record.len() > 1).collect();
+        let is_cut =
+            |cell: &str| cell.matches('"').count() % 2 == 1 && cell.contains([';', '\t', '|']);
+        let rows: Vec<(usize, usize)> = (records.iter())
             .map(|record| (record.len(), record.iter().filter(is_typed).count()))
             .collect();
         let usual = shape::mode(rows.iter().map(|&(len, _)| len));
         Self {
+            has_whole_quotes: !records.iter().flatten().any(is_cut),
             has_header: rows.iter().any(|&(len, typed)| typed == 0 && len + 1 >= usual),
             typed_cells: rows.iter().map(|&(_, typed)| typed).sum(),
             rows_split: rows.len(),

@@ -4,7 +4,7 @@
 //! is reported, and as a warning if it could have been data.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::grid::Row;
 use super::shape::{self, Shape};
@@ -31,6 +31,13 @@ pub(super) fn find<'a>(
         return Ok(Table { header: None, rows: rows.to_vec() });
     }
     let sections = sections(rows, options)?;
+    if options.section.is_none() && is_one_table(rows, &sections) {
+        let (header, count) = (sections[0].header, sections.len());
+        sheet.notes.push(format!("joined {count} blocks that have one header and follow on"));
+        let blocks =
+            (1..).zip(&sections).flat_map(|(number, one)| one.data(number == count, sheet));
+        return Ok(Table { header: Some(header), rows: blocks.collect() });
+    }
     let section = choose(&sections, options, sheet)?;
     let header = section.header;
     sheet.notes.push(format!("header: line {}", header.line));
@@ -76,6 +83,39 @@ fn sections<'r, 'a>(rows: &'r [Row<'a>], options: &Options) -> Result<Vec<Sectio
         rest = after;
     }
     Ok(sections)
+}
+
+/// Whether several sections are one table cut by period: they have one header, titles that differ
+/// in digits alone, and no first cell in common.
+fn is_one_table(rows: &[Row], sections: &[Section]) -> bool {
+    let title = |section: &Section| {
+        let above = rows[..rows.partition_point(|row| row.line < section.header.line)].last()?;
+        let words = above.first().replace(|c: char| c.is_ascii_digit(), "");
+        (above.count() == 1 && words != above.first()).then_some(words)
+    };
+    let [first, rest @ ..] = sections else { return false };
+    let mut owners = HashMap::new();
+    !rest.is_empty()
+        && title(first).is_some()
+        && rest
+            .iter()
+            .all(|one| same_names(&one.header, &first.header) && title(one) == title(first))
+        && sections.iter().all(|one| {
+            let mut periods =
+                one.body.iter().filter(|row| is_typed(row)).map(Row::first).peekable();
+            periods.peek().is_some()
+                && periods.all(|period| {
+                    is_period(period)
+                        && *owners.entry(period).or_insert(one.header.line) == one.header.line
+                })
+        })
+}
+
+/// Whether it is a date, or a span that starts with one.
+fn is_period(cell: &str) -> bool {
+    [cell, cell.split(' ').next().unwrap_or(cell)]
+        .into_iter()
+        .any(|one| Shape::of(one) == Shape::Date)
 }
 
 fn choose<'s, 'r, 'a>(
@@ -238,12 +278,13 @@ impl<'a> Section<'_, 'a> {
             ));
         };
         let mut body = self.body;
-        if let [first, rest @ ..] = body
-            && (is_rule(first) || (is_units(first) && rest.first().is_some_and(is_typed)))
-        {
-            skip(first, "a row of units or dashes");
-            body = rest;
-        }
+        // A header may go on for a few rows, down to its units.
+        let more = match body.iter().take(4).position(is_typed) {
+            Some(typed @ 1..) if is_units(&body[typed - 1]) => typed,
+            _ => usize::from(body.first().is_some_and(is_rule)),
+        };
+        body[..more].iter().for_each(|row| skip(row, "a row of units or dashes"));
+        body = &body[more..];
         let (mut body, footer) = body.split_at(self.footer(body).unwrap_or(body.len()));
         if let [above @ .., last] = body
             && is_total(last, above)
@@ -272,7 +313,8 @@ impl<'a> Section<'_, 'a> {
         let starts_footer = |row: &Row| {
             let signs = [!is_typed(row), row.len() < header.filled(), row.after_gap];
             let is_apart = signs.iter().filter(|&&sign| sign).count() >= 2;
-            is_thin(row, header) && (is_apart || differs(model, row))
+            let is_other_table = !is_typed(row) && row.count() > header.len() + 1;
+            is_other_table || is_thin(row, header) && (is_apart || differs(model, row))
         };
         // However it starts, a footer is short, and has no rows of the table below it.
         let tail = body.get(start..)?;
@@ -319,7 +361,8 @@ fn is_units(row: &Row) -> bool {
     };
     let mut cells = row.cells().filter(|cell| !matches!(*cell, "" | "-"));
     // A lone letter is as likely to be a meter with no reading.
-    cells.clone().any(|cell| cell.len() > 1) && cells.all(is_unit)
+    cells.clone().any(|cell| cell.len() > 1 || !cell.starts_with(char::is_alphabetic))
+        && cells.all(is_unit)
 }
 
 fn is_total(row: &Row, above: &[Row]) -> bool {

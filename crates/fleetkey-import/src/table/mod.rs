@@ -6,6 +6,7 @@ mod dates;
 mod delimiter;
 mod grid;
 mod layout;
+pub(crate) mod nem12;
 mod number;
 mod numbers;
 mod shape;
@@ -15,11 +16,20 @@ use std::collections::{HashMap, HashSet};
 use self::column::{Class, Source};
 use self::grid::{Grid, Row};
 use self::layout::Table;
+use self::shape::Shape;
 use crate::error::quote;
 use crate::{Cell, Column, Error, Kind, Options, Sheet};
 
 pub(crate) fn read(text: &str, options: &Options, sheet: &mut Sheet) -> Result<(), Error> {
-    refuse_json(text)?;
+    let (mut options, habits) = (options.clone(), &mut sheet.habits);
+    for (given, kept) in
+        [(&options.null, &mut habits.null), (&options.serial_dates, &mut habits.serial_dates)]
+    {
+        let new: Vec<_> = given.iter().filter(|one| !kept.contains(one)).cloned().collect();
+        kept.extend(new);
+    }
+    options.null.clone_from(&habits.null);
+    let options = &options;
     let (delimiter, text) = delimiter::find(text, options.delimiter)?;
     sheet.notes.push(format!("delimiter: {}", delimiter::name(delimiter)));
     let grid = Grid::parse(text, delimiter)?;
@@ -47,15 +57,34 @@ pub(crate) fn read(text: &str, options: &Options, sheet: &mut Sheet) -> Result<(
         sheet.columns.push(Column::new(&source.name, kind));
         sheet.rows.iter_mut().zip(cells).for_each(|(row, cell)| row.push(cell));
     }
+    if !options.all_rows {
+        drop_total(&table, &classes, sheet);
+    }
     Ok(())
 }
 
-fn refuse_json(text: &str) -> Result<(), Error> {
-    let start: String = text.chars().filter(|c| !c.is_whitespace()).take(2).collect();
-    if matches!(start.as_str(), "{\"" | "[{" | "[[") {
-        return Err(Error::new("the file looks like JSON; convert it to CSV"));
+/// Drops a last row that has no label, but sums the others and breaks the order of their dates.
+fn drop_total(table: &Table, classes: &[Class], sheet: &mut Sheet) {
+    let [above @ .., last] = &sheet.rows[..] else { return };
+    let of = |class| (0..).zip(classes).filter(move |(_, c)| **c == class).map(|(index, _)| index);
+    let mut amounts = of(Class::Numbers).filter(|index| last[*index] != Cell::Null).peekable();
+    let is_sum = amounts.peek().is_some()
+        && amounts
+            .all(|index: usize| numbers::is_sum(&last[index], above.iter().map(|row| &row[index])));
+    let starts_again = |index: usize| {
+        let dates = above
+            .iter()
+            .map(|row| if let Cell::Text(date) = &row[index] { date.as_str() } else { "" });
+        above.first().is_some_and(|first| first[index] == last[index])
+            && dates.is_sorted_by(|a, b| a < b)
+    };
+    if let Some(row) = table.rows.last().filter(|_| is_sum && of(Class::Dates).any(starts_again)) {
+        sheet.rows.pop();
+        sheet.warnings.push(format!(
+            "line {}: skipped a row of totals over the whole period; --all-rows reads it as data",
+            row.line
+        ));
     }
-    Ok(())
 }
 
 /// Counts the columns, and refuses a row whose cells have slipped out of theirs.
@@ -68,6 +97,14 @@ fn width(table: &Table, sheet: &mut Sheet) -> Result<usize, Error> {
         row.filled() > width || (row.len() > width.max(usual_len) && row.filled() > usual_filled)
     };
     if let Some(row) = table.rows.iter().find(slipped) {
+        let is_time =
+            |name: &&str| Shape::of(name.split('-').next().unwrap_or(name).trim()) == Shape::Time;
+        let times = table.header.map_or(0, |header| header.cells().filter(is_time).count());
+        if times >= 24 && row.filled() == width + times / 24 {
+            let message = "this day has 25 hours, as it does when the clocks change, and the header \
+                has 24; add a name to the header for each extra value";
+            return Err(Error::at(row.line, message));
+        }
         let message = format!(
             "{} cells where the table has {width} columns, ending in {}; put quotes around a value \
              that holds the delimiter, or give the right --delimiter or --header-line",
@@ -78,7 +115,9 @@ fn width(table: &Table, sheet: &mut Sheet) -> Result<usize, Error> {
     }
     let named = table.header.map_or(width, |header| header.filled());
     let mut short = table.rows.iter().filter(|row| row.len() < named);
-    if let Some(first) = short.next() {
+    // Some exports always leave an empty last cell off.
+    let is_usual = table.rows.len() > 1 && usual_len + 1 == named;
+    if let Some(first) = short.find(|row| !is_usual || row.len() < usual_len) {
         sheet.warnings.push(format!(
             "{} row(s) have fewer than {named} cells, the first on line {}; the missing cells are \
              NULL, so check that the file is not cut short",

@@ -1,6 +1,7 @@
 //! Reads a column of numbers, once its decimal mark is settled.
 
 use super::column::Source;
+use super::dates;
 use super::grid::Row;
 use super::number::{self, Value};
 use crate::error::quote;
@@ -32,7 +33,7 @@ impl Reader {
         column: &Source,
         sheet: &mut Sheet,
     ) -> Result<(Kind, Vec<Cell>), Error> {
-        let mark = self.mark(column)?;
+        let mark = self.mark(column, sheet)?;
         let name = match mark {
             Decimal::Point => "point",
             Decimal::Comma => "comma",
@@ -86,12 +87,14 @@ impl Reader {
         Ok((if is_real { Kind::Real } else { Kind::Integer }, cells))
     }
 
-    /// Goes by the option, then the column, then the other columns, then the delimiter.
-    fn mark(&self, column: &Source) -> Result<Decimal, Error> {
-        if let Some(mark) = self.chosen.or_else(|| proven_mark(column)) {
-            return Ok(mark);
-        }
-        if let [mark] = self.in_file[..] {
+    /// Goes by the option, then the column, then the other columns, then earlier files, then the delimiter.
+    fn mark(&self, column: &Source, sheet: &mut Sheet) -> Result<Decimal, Error> {
+        let in_file = if let [mark] = self.in_file[..] { Some(mark) } else { None };
+        let habit = &mut sheet.habits.decimal;
+        *habit = self.chosen.or(in_file).or(*habit);
+        // A file with another delimiter is from another program, whose points are its own.
+        let usual = habit.filter(|mark| self.delimiter != b',' || *mark == Decimal::Point);
+        if let Some(mark) = self.chosen.or_else(|| proven_mark(column)).or(in_file).or(usual) {
             return Ok(mark);
         }
         // Where commas part the cells, nobody groups thousands with a point.
@@ -139,28 +142,31 @@ fn warn_of_serial_dates(column: &Source, cells: &[Cell], sheet: &mut Sheet) {
     let name = column.name.to_lowercase();
     let is_dated = ["date", "datum", "fecha", "timestamp"].iter().any(|word| name.contains(word))
         || column.name_ends_in(&["day", "time", "start", "end"]);
-    if is_dated && cells.iter().all(is_serial) {
+    let is_compact = column.values().all(|(_, text)| dates::compact(text).is_some());
+    if is_dated && cells.iter().all(is_serial) || is_compact {
         sheet.warnings.push(format!(
-            "column {} seems to hold dates as a spreadsheet's day numbers, and was read as \
+            "column {} seems to hold dates written as numbers, and was read as \
              numbers; --serial-dates COLUMN turns them into dates",
             quote(&column.name)
         ));
     }
 }
 
-/// Catches a row of totals whose label is missing or in an unknown language.
-fn warn_of_total(column: &Source, cells: &[Cell], sheet: &mut Sheet) {
+/// Whether `last` is the sum of several values `above`, and is not zero.
+pub(super) fn is_sum<'a>(last: &Cell, above: impl ExactSizeIterator<Item = &'a Cell>) -> bool {
     let amount = |cell: &Cell| match *cell {
         Cell::Integer(integer) => integer as f64,
         Cell::Real(real) => real,
         _ => 0.0,
     };
+    let (count, sum) = (above.len(), above.map(amount).sum::<f64>());
+    count > 1 && (sum - amount(last)).abs() < sum.abs() * 1e-6
+}
+
+/// Catches a row of totals whose label is missing or in an unknown language.
+fn warn_of_total(column: &Source, cells: &[Cell], sheet: &mut Sheet) {
     let ([.., previous, row], [above @ .., last]) = (column.rows, cells) else { return };
-    let sum: f64 = above.iter().map(amount).sum();
-    if row.count() < previous.count()
-        && above.len() > 1
-        && (sum - amount(last)).abs() < sum.abs() * 1e-6
-    {
+    if row.count() < previous.count() && is_sum(last, above.iter()) {
         let fault = "is the sum of the values above it; if the row is a total, remove it";
         sheet.warnings.push(column.error(row, fault).to_string());
     }

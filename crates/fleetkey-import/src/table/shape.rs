@@ -39,9 +39,26 @@ impl Shape {
 
 /// Whether the cell means "no value" among numbers or dates. Among words, `NA` may be Namibia.
 pub(super) fn is_missing(cell: &str) -> bool {
-    const WORDS: [&str; 16] = [
-        "", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "nan", "nat", "none", "nil", "\\n", "-",
-        "--", "–", "—",
+    const WORDS: [&str; 19] = [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "<na>",
+        "null",
+        "nan",
+        "nat",
+        "none",
+        "nil",
+        "\\n",
+        "-",
+        "--",
+        "–",
+        "—",
+        "no data",
+        "unavailable",
+        "unknown",
     ];
     is_one_of(cell, &WORDS) || is_formula_error(cell)
 }

@@ -23,10 +23,13 @@ fn unambiguous_spellings_become_iso() {
 }
 
 #[test]
+fn an_hour_is_padded_so_that_times_sort() {
+    assert_eq!(values(&sheet(column(&["9:00", "17:00", "9:00:30"]))), "'09:00' '17:00' '09:00:30'");
+}
+
+#[test]
 fn lookalikes_stay_as_written() {
-    for text in
-        ["1.2.10", "10.0.0.1", "06:00-07:00", "1:30", "2024-01-31 00:00 to 2024-01-31 01:00"]
-    {
+    for text in ["1.2.10", "10.0.0.1", "06:00-07:00", "2024-01-31 00:00 to 2024-01-31 01:00"] {
         assert_eq!(values(&sheet(column(&[text]))), format!("'{text}'"));
     }
 }

@@ -4,13 +4,36 @@
 
 mod dates;
 mod encodings;
+mod formats;
 mod green_button;
 mod layout;
 mod limits;
+mod memory;
 mod numbers;
 mod properties;
 
 use fleetkey_import::{Cell, Options, Sheet, read};
+
+fn synthetic(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/tests/synthetic/{name}", env!("CARGO_MANIFEST_DIR")))
+        .unwrap()
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut packed, bytes).unwrap();
+    packed.finish().unwrap()
+}
+
+/// The cells of the columns `names`, as `show` has them.
+fn pick(sheet: &Sheet, names: &str) -> String {
+    let place = |name| sheet.columns.iter().position(|column| column.name == name).unwrap();
+    let places: Vec<usize> = names.split(',').map(place).collect();
+    let mut picked = Sheet::default();
+    picked.rows =
+        sheet.rows.iter().map(|row| places.iter().map(|at| row[*at].clone()).collect()).collect();
+    show(&picked).trim_start_matches(" | ").into()
+}
 
 fn sheet(file: impl AsRef<[u8]>) -> Sheet {
     sheet_with(file, |_| {})

@@ -7,7 +7,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::green_button::simple_feed;
-use crate::sheet;
+use crate::{sheet, synthetic};
 
 const TABLE: &str = "Title\nAccount;12\n\nid;day;time;cost;note\n;;;€;\n\
     =\"007\";31.01.2024;6:30 PM;1.234,50 €;\"a;\nb\"\n8;1 Feb 2024 00:00+01:00;24:00;(2,5);NA\n\
@@ -81,7 +81,8 @@ proptest! {
         edits in vec((any::<Index>(), 0..4usize, piece()), 1..4),
         options in options(),
     ) {
-        for mut file in [TABLE.as_bytes().to_vec(), simple_feed().into_bytes()] {
+        let others = ["nem12.csv", "fhir-bundle.json", "track.gpx", "local-time.xml"].map(synthetic);
+        for mut file in [TABLE.into(), simple_feed()].into_iter().chain(others).map(String::into_bytes) {
             for (at, len, piece) in &edits {
                 let at = at.index(file.len());
                 file.splice(at..file.len().min(at + len), piece.bytes());

@@ -4,9 +4,13 @@ mod certify;
 mod class;
 mod consent;
 mod copies;
+mod import;
 mod log;
+mod matching;
 mod noisy;
+mod records;
 mod rows;
+mod schema;
 mod shell;
 mod tables;
 
@@ -18,7 +22,8 @@ use fleetkey_device::internal;
 
 pub use crate::state::device::{Answered, Reply};
 pub use class::UnitInfo;
-pub use tables::{Existing, Imported, TableInfo};
+pub use import::{Existing, Imported};
+pub use tables::TableInfo;
 
 use self::log::Log;
 use crate::relay::Bookmark;

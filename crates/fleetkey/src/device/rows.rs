@@ -1,6 +1,5 @@
 //! The owner's rows at rest, and the database that they are read into.
 //!
-//! Each import is one encrypted record, so adding a day of readings rewrites none of the rest.
 //! SQLite sees the rows only in memory, and so can leave none in a journal or a temporary file.
 
 use std::hash::{Hash, Hasher};
@@ -17,7 +16,7 @@ use crate::error::printable;
 use crate::home::Inner;
 use crate::state::RecordId;
 use crate::state::device::DeviceState;
-use crate::state::tables::{Stored, View};
+use crate::state::tables::{Mark, Stored, View};
 use crate::{Error, Result};
 
 pub(super) type Row = Vec<Datum>;
@@ -104,10 +103,17 @@ impl<'a> Shelf<'a> {
     fn rows(&self, table: &Stored) -> Option<Vec<Vec<Tallied>>> {
         let mut rows = Vec::new();
         for record in &table.records {
-            let stored = (self.read)(*record).ok()?.into_iter();
+            let stored = self.whole(table, *record).ok()?.into_iter();
             rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
         }
         Some(rows)
+    }
+
+    /// The rows of `record`, with NULL in the columns that `table` has gained since.
+    fn whole(&self, table: &Stored, record: RecordId) -> Result<Vec<Row>> {
+        let mut rows = (self.read)(record)?;
+        rows.iter_mut().for_each(|row| row.resize(table.columns.len(), Datum::Null));
+        Ok(rows)
     }
 
     fn load(&self, table: &Stored, database: &Connection) -> Result<()> {
@@ -115,7 +121,7 @@ impl<'a> Shelf<'a> {
         let insert = format!("INSERT INTO {} VALUES ({places})", quoted(&table.name));
         let mut insert = database.prepare(&insert).map_err(sqlite)?;
         for record in &table.records {
-            for row in (self.read)(*record)? {
+            for row in self.whole(table, *record)? {
                 if self.deadline.is_some_and(|end| Instant::now() > end) {
                     return Err(Error::Overrun);
                 }
@@ -184,6 +190,28 @@ impl Datum {
     /// About how many bytes it takes.
     pub fn size(&self) -> usize {
         9 + if let Self::Text(text) = self { text.len() } else { 0 }
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        if let Self::Text(text) = self { Some(text) } else { None }
+    }
+
+    /// Marks sort as SQL sorts the values, except that long texts and huge numbers may tie.
+    pub fn mark(&self) -> Mark {
+        let number = |value: f64| {
+            // Adding zero makes -0 into 0.
+            let bits = (value + 0.0).to_bits();
+            (if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }).to_be_bytes()
+        };
+        let (kind, start): (u8, &[u8]) = match self {
+            Self::Null => (0, &[]),
+            Self::Integer(value) => (1, &number(*value as f64)),
+            Self::Real(value) => (1, &number(*value)),
+            Self::Text(text) => (2, text.as_bytes()),
+        };
+        let mut mark = Mark::default();
+        mark.iter_mut().zip([kind].iter().chain(start)).for_each(|(to, from)| *to = *from);
+        mark
     }
 
     fn essence(&self) -> Essence<'_> {

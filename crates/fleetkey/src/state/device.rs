@@ -56,7 +56,11 @@ impl Write for DeviceState {
 
 impl Part for DeviceState {
     fn needs_version_2(&self) -> bool {
-        self.chain.is_some() || self.own_id.is_some() || self.cap.is_some() || self.is_noisy_only
+        self.chain.is_some()
+            || self.own_id.is_some()
+            || self.cap.is_some()
+            || self.is_noisy_only
+            || self.tables.iter().any(|table| table.added > 0 || !table.key.is_empty())
     }
 }
 

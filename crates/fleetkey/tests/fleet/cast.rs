@@ -157,6 +157,19 @@ pub fn import(device: &mut Device, csv: &str, existing: Existing) -> Result<(u64
     Ok((imported.added, imported.skipped))
 }
 
+/// Imports as the command line does, under the columns `key` if there are any.
+pub fn import_keyed(
+    device: &mut Device,
+    csv: &str,
+    key: &[&str],
+) -> Result<fleetkey::device::Imported> {
+    let mut options = fleetkey::import::Options::default();
+    options.earlier = device.earlier("readings")?;
+    let mut sheet = fleetkey::import::read(csv.as_bytes(), &options).unwrap();
+    sheet.key = key.iter().map(|&name| name.into()).collect();
+    device.import_sheet("readings", &sheet, Existing::Skip)
+}
+
 /// The meters in a result of [`COUNT_EACH`], none of which may be counted twice.
 #[track_caller]
 pub fn counted(release: &Release) -> Vec<i64> {

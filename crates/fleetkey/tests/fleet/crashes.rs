@@ -80,6 +80,42 @@ fn an_import_is_all_or_nothing() {
 }
 
 #[test]
+fn a_correction_and_a_prune_are_all_or_nothing() {
+    let mut w = World::new();
+    let (class, old) = (w.class("a"), Disk::default());
+    let mut device = w.device_on(&old, &class);
+    for month in ["01", "02"] {
+        import_keyed(
+            &mut device,
+            &format!("day,kwh\n2024-{month}-01,1\n2024-{month}-02,1\n"),
+            &["day"],
+        )
+        .unwrap();
+        w.pass(DAY * 31);
+    }
+    type Step = fn(&mut Device) -> Result<()>;
+    let correct: Step =
+        |device| import_keyed(device, "day,kwh\n2024-01-01,2\n2024-02-01,2\n", &[]).map(drop);
+    // The start of 2 February 2024.
+    let prune: Step = |device| device.prune("readings", None, Time(1_706_832_000)).map(drop);
+    let sum = |device: &Device| {
+        device.sql("SELECT SUM(kwh) FROM readings").unwrap().rows.remove(0).remove(0)
+    };
+    for (step, after) in [(correct, 6), (prune, 1)] {
+        at_each_write(|write, fault| {
+            let disk = old.backup();
+            let mut device = w.open_device(&disk);
+            disk.fail_after(write, fault);
+            let failed = step(&mut device).is_err();
+            disk.mend();
+            assert_eq!(sum(&device), Value::Integer(if failed { 4 } else { after }));
+            assert!([4, after].map(Value::Integer).contains(&sum(&w.open_device(&disk))));
+            failed
+        });
+    }
+}
+
+#[test]
 fn a_visit_survives_a_fault_at_each_write() {
     let mut cast = Cast::new(1);
     cast.agree_both();

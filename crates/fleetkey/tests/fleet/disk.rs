@@ -30,6 +30,7 @@ struct Inner {
     /// The name of every file written, in order.
     log: Vec<String>,
     written: usize,
+    read: usize,
     armed: Option<(usize, Fault)>,
     struck: Option<Fault>,
 }
@@ -56,6 +57,11 @@ impl Disk {
         std::mem::take(&mut self.0.lock().unwrap().written)
     }
 
+    /// The bytes read since this was last asked.
+    pub fn take_read(&self) -> usize {
+        std::mem::take(&mut self.0.lock().unwrap().read)
+    }
+
     /// Lets `writes` more writes through, and then strikes.
     pub fn fail_after(&self, writes: usize, fault: Fault) {
         self.0.lock().unwrap().armed = Some((writes, fault));
@@ -80,7 +86,10 @@ impl Inner {
 
 impl Storage for Disk {
     fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.0.lock().unwrap().files.get(name).cloned())
+        let mut inner = self.0.lock().unwrap();
+        let file = inner.files.get(name).cloned();
+        inner.read += file.as_ref().map_or(0, Vec::len);
+        Ok(file)
     }
 
     fn write(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {

@@ -21,6 +21,7 @@ mod device_key;
 mod exchanges;
 mod fixtures;
 mod hostile;
+mod imports;
 mod life;
 mod model;
 mod noisy;

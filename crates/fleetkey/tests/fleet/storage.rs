@@ -12,12 +12,15 @@ use crate::world::*;
 const CSV: [&str; 2] =
     ["place,kwh\nZanzibar Heights,86753.0921\n", "place,kwh\nTimbuktu Quay,2.5\n"];
 
-/// A device with two imports and the preshared device key.
+/// A device with two records of rows and the preshared device key.
 fn home() -> (World, Disk) {
     let mut w = World::with(Suite::X25519, true);
     let (class, disk) = (w.class("a"), Disk::default());
     let mut device = w.device_on(&disk, &class);
-    CSV.iter().for_each(|csv| _ = import(&mut device, csv, Existing::Skip).unwrap());
+    for csv in CSV {
+        import(&mut device, csv, Existing::Skip).unwrap();
+        w.pass(DAY * 31);
+    }
     (w, disk)
 }
 

@@ -49,6 +49,16 @@ fn a_row_is_paid_for_by_the_month_that_first_stored_it() {
 }
 
 #[test]
+fn neither_a_correction_nor_a_new_column_moves_a_row_to_a_fresh_budget() {
+    let mut cast = with_budget(1, 400);
+    cast.w.pass(DAY * 31);
+    let imported =
+        import_keyed(&mut cast.devices[0], "meter,kwh,note\n0,9,a\n1,2,b\n", &["meter"]).unwrap();
+    assert_eq!((imported.replaced, imported.added), (1, 1));
+    assert_eq!(counts(&cast.ask_noisy(COUNT, &since("2026-02"))), [1]);
+}
+
+#[test]
 fn a_device_holds_a_querier_to_its_budget_whatever_its_home_says() {
     let mut cast = with_budget(1, 200);
     let unspent = cast.grid_disk.backup();
