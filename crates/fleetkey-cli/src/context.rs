@@ -36,7 +36,7 @@ pub struct Context {
     /// Trust only the certificates in this PEM file for an https relay
     #[arg(long, global = true, env = "FLEETKEY_RELAY_CA", value_name = "FILE")]
     relay_ca: Option<PathBuf>,
-    /// Keep retrying a busy or absent relay for this long [default: 10s]
+    /// Keep retrying a busy or absent relay for this long [default: 10s; 2m in a wait for a result]
     #[arg(long, global = true, env = "FLEETKEY_RETRY_FOR", value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub retry_for: Option<Duration>,
     /// Print the result as JSON

@@ -5,6 +5,7 @@ mod commands;
 mod context;
 mod gateway;
 mod output;
+mod page;
 mod release;
 mod service;
 mod sheets;

@@ -21,12 +21,16 @@ pub(crate) const DAY: Duration = Duration::from_secs(86_400);
 pub struct Config {
     /// The fleet to serve.
     pub fleet: Fleet,
-    /// The path of a SQLite file, or a `postgres://` URL.
+    /// The path of a SQLite file, or a connection string for PostgreSQL in either of libpq's forms.
     pub store: String,
     /// PEM certificates that vouch for the PostgreSQL server. With them TLS is required.
     pub store_ca: Option<PathBuf>,
     /// Where to listen. Port 0 picks a free one.
     pub listen: SocketAddr,
+    /// Where to serve health and metrics too, over plain HTTP and outside [`Self::limits`].
+    pub admin_listen: Option<SocketAddr>,
+    #[doc(hidden)]
+    pub page: Option<crate::internal::Page>,
     /// Serves HTTPS in place of HTTP.
     pub tls: Option<Tls>,
     /// How long a device has to lead an epoch before the lead passes on.
@@ -94,6 +98,8 @@ impl Config {
             store: store.into(),
             store_ca: None,
             listen: LISTEN,
+            admin_listen: None,
+            page: None,
             tls: None,
             lead_lease: Duration::from_secs(30),
             bid_window: Duration::from_millis(200),

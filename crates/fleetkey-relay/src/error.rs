@@ -9,7 +9,9 @@ use std::{io, net::SocketAddr, path::PathBuf};
 pub enum Error {
     #[error("{0}")]
     Config(String),
-    #[error("cannot listen on {address}: {cause}; choose another address with --listen")]
+    #[error(
+        "cannot listen on {address}: {cause}; choose another address for --listen or --admin-listen"
+    )]
     Listen { address: SocketAddr, cause: io::Error },
     #[error("cannot use {} for TLS: {cause}", path.display())]
     Tls { path: PathBuf, cause: String },

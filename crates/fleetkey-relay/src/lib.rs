@@ -41,3 +41,9 @@ pub use error::Error;
 #[cfg(feature = "clap")]
 pub use options::Options;
 pub use server::Server;
+
+/// For the `fleetkey` command alone. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::http::admin::{Insider, Page};
+}

@@ -14,7 +14,7 @@ use crate::{Config, Error, Limits, Tls};
 #[group(id = "relay-options")]
 #[command(about = None, long_about = None)]
 pub struct Options {
-    /// A SQLite file, or a postgres:// URL
+    /// A SQLite file, a postgres:// URL, or 'host=HOST dbname=DATABASE'
     #[arg(long, env = "FLEETKEY_STORE", hide_env_values = true, default_value = "relay.db")]
     store: String,
     /// Require TLS to PostgreSQL, and trust the certificates in this PEM file
@@ -23,7 +23,10 @@ pub struct Options {
     /// The address and port to listen on
     #[arg(long, value_name = "ADDRESS", default_value_t = LISTEN)]
     listen: SocketAddr,
-    /// Serve HTTPS with the certificate chain in this PEM file
+    /// Serve health, metrics and a status page here too, outside the limits; keep it private
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<SocketAddr>,
+    /// Serve HTTPS with the certificate chain in this PEM file; SIGHUP reloads it
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The private key of that certificate
@@ -97,6 +100,7 @@ impl Options {
         let config = Config {
             store_ca: self.store_ca,
             listen: self.listen,
+            admin_listen: self.admin_listen,
             tls: self.tls_cert.zip(self.tls_key).map(|(cert, key)| Tls::new(cert, key)),
             lead_lease: Duration::from_secs(self.lead_lease),
             bid_window: Duration::from_millis(self.bid_window),

@@ -3,34 +3,41 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fleetkey_core::Time;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
-use tokio::time::{sleep, timeout};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::time::sleep;
 
+use crate::config::DAY;
 use crate::db::{self, Database, Link};
 use crate::http::Router;
 use crate::metrics::Metrics;
-use crate::net::{Budget, Gate};
+use crate::net::tls::Identity;
+use crate::net::{self, Budget, Gate};
 use crate::problem::{Problem, Result};
 use crate::store::visits::{self, Logbook};
-use crate::store::{Readers, Writer, epochs, off_thread, topics};
+use crate::store::{Readers, Writer, epochs, in_time, off_thread, topics};
 use crate::view::{Follower, Mirror};
 use crate::{Config, Error};
 
-/// How soon a waiter hears of a deadline or of the end of a lease.
+/// How soon a waiter hears of a deadline, of the end of a lease, or of another replica's commit.
 const TICK: Duration = Duration::from_millis(50);
-/// How soon a relay hears of a commit whose notification was lost.
+/// How often a relay looks at the store while nobody waits.
 const POLL: Duration = Duration::from_secs(1);
+/// How long a relay goes without a commit before it tries one.
+const PROBE: Duration = Duration::from_secs(5);
 /// How soon other replicas hear of a visit, and how many seconds of visits a crash may forget.
 const STORE_VISITS: Duration = Duration::from_secs(5);
 
 pub struct Relay {
     pub config: Arc<Config>,
     pub router: Router,
+    pub identity: Option<Identity>,
     pub gate: Gate,
+    pub admin_gate: Gate,
+    pub page_turn: Arc<Semaphore>,
     pub budget: Budget,
     pub metrics: Arc<Metrics>,
     pub mirror: Arc<Mirror>,
@@ -48,21 +55,23 @@ impl Relay {
     /// Opens the store. The threads end when the relay is dropped.
     pub fn open(config: Config) -> Result<(Self, Vec<JoinHandle<()>>), Error> {
         let config = Arc::new(config);
+        let identity = config.tls.as_ref().map(Identity::load).transpose()?;
         let database = Arc::new(Database::open(&config)?);
         db::migrate(&database, config.fleet.id())?;
 
         let mirror = Arc::new(Mirror::new(config.clone()));
-        let follower = Arc::new(Mutex::new(Follower::new(Link::new(&database), mirror.clone())));
+        let follower = Arc::new(Mutex::new(Follower::new(Link::open(&database)?, mirror.clone())));
         let catch_up = move || follower.lock().catch_up();
         catch_up()?;
 
         let (router, shared) = (Router::new()?, database.is_shared());
         let metrics = Arc::new(Metrics::new());
-        let (writer, write) = Writer::new(Link::new(&database), config.clone(), metrics.clone(), {
-            // Where the store is shared, each request catches up for itself.
-            let catch_up = catch_up.clone();
-            move || if shared { Ok(()) } else { catch_up() }
-        });
+        let (writer, write) =
+            Writer::new(Link::open(&database)?, config.clone(), metrics.clone(), {
+                // Where the store is shared, each request catches up for itself.
+                let catch_up = catch_up.clone();
+                move || if shared { Ok(()) } else { catch_up() }
+            });
         let (catch_ups, queue) = mpsc::unbounded_channel();
         let threads = vec![
             spawn("relay-writer", write)?,
@@ -70,10 +79,13 @@ impl Relay {
         ];
         let relay = Self {
             router,
+            identity,
             gate: Gate::new(&config.limits),
+            admin_gate: net::admin_gate(),
+            page_turn: Arc::new(Semaphore::new(1)),
             budget: Budget::new(config.limits.body_memory),
             logbook: Logbook::default(),
-            readers: Readers::new(&database),
+            readers: Readers::open(&database)?,
             stopping: watch::Sender::new(false),
             cores: Arc::new(Semaphore::new(thread::available_parallelism().map_or(1, Into::into))),
             storing_visits: Default::default(),
@@ -97,7 +109,7 @@ impl Relay {
     pub async fn catch_up(&self) -> Result<()> {
         let (client, outcome) = oneshot::channel();
         self.catch_ups.send(client).map_err(|_| Problem::stopping())?;
-        outcome.await.map_err(|_| Problem::stopping())?
+        in_time(async { outcome.await.map_err(|_| Problem::stopping())? }).await
     }
 
     /// Runs a long computation where it holds up no other request.
@@ -114,10 +126,10 @@ impl Relay {
 
     /// Never returns.
     pub async fn run_chores(&self) {
-        let changed = Notify::new();
         tokio::join!(
-            self.database.listen(&changed),
-            self.follow(&changed),
+            self.follow(),
+            self.probe(),
+            self.watch_certificate(),
             self.tick(),
             self.keep_storing_visits(),
             self.sweep()
@@ -146,13 +158,37 @@ impl Relay {
         }
     }
 
-    async fn follow(&self, changed: &Notify) {
+    /// Asking takes the place of `LISTEN`, which a pooler in transaction mode drops in silence.
+    async fn follow(&self) {
+        let (mut polled, mut is_well) = (Instant::now(), true);
         loop {
-            let _ = timeout(POLL, changed.notified()).await;
-            if let Err(problem) = self.catch_up().await {
+            sleep(TICK).await;
+            let is_due = polled.elapsed() >= POLL;
+            if is_due || is_well && self.database.is_shared() && self.gate.waiters.used() > 0 {
+                is_well = self.catch_up().await.inspect_err(|problem| self.report(problem)).is_ok();
+            }
+            if is_due {
+                polled = Instant::now();
+                self.gate.forget_idle();
+                self.admin_gate.forget_idle();
+            }
+        }
+    }
+
+    /// So that a store which cannot commit shows before any client needs it.
+    async fn probe(&self) {
+        loop {
+            sleep(if self.writer.pulse.is_writable() { PROBE } else { POLL }).await;
+            if let Err(problem) = self.writer.probe(PROBE).await {
                 self.report(&problem);
             }
-            self.gate.forget_idle();
+        }
+    }
+
+    async fn watch_certificate(&self) {
+        loop {
+            self.identity.iter().for_each(Identity::warn_of_end);
+            sleep(DAY).await;
         }
     }
 

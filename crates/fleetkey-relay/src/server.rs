@@ -5,9 +5,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use futures_util::future::join_all;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::net::Listener;
+use crate::net::{Listener, Port};
 use crate::relay::Relay;
 use crate::{Config, Error};
 
@@ -21,6 +22,7 @@ const LAST_WRITE: Duration = Duration::from_secs(1);
 /// It blocks, so start and drop it outside any async task.
 pub struct Server {
     url: String,
+    admin_url: Option<String>,
     running: Option<Running>,
 }
 
@@ -40,23 +42,28 @@ impl Server {
         let runtime = runtime.map_err(Error::System)?;
         let context = runtime.enter();
 
-        let listener = Listener::bind(&config)?;
+        let listener = Listener::bind(&config, Port::Clients, config.listen)?;
+        let admin =
+            config.admin_listen.map(|address| Listener::bind(&config, Port::Admin, address));
+        let admin = admin.transpose()?;
         let url = listener.url().to_owned();
+        let admin_url = admin.as_ref().map(|admin| admin.url().to_owned());
         let (relay, threads) = Relay::open(config)?;
         let relay = Arc::new(relay);
-        tracing::info!(url, fleet = %relay.config.fleet.id(), "listening");
+        tracing::info!(url, admin = admin_url, fleet = %relay.config.fleet.id(), version = env!("CARGO_PKG_VERSION"), "listening");
         let serving = runtime.spawn({
             let relay = relay.clone();
             async move {
+                let listeners = [Some(listener), admin].into_iter().flatten();
                 tokio::select! {
-                    () = listener.serve(&relay, GRACE) => {}
+                    _ = join_all(listeners.map(|listener| listener.serve(&relay, GRACE))) => {}
                     () = relay.run_chores() => {}
                 }
                 let _ = tokio::time::timeout(LAST_WRITE, relay.store_visits()).await;
             }
         });
         drop(context);
-        Ok(Self { url, running: Some(Running { runtime, relay, serving, threads }) })
+        Ok(Self { url, admin_url, running: Some(Running { runtime, relay, serving, threads }) })
     }
 
     /// Where clients reach it, such as `http://127.0.0.1:7420`.
@@ -64,9 +71,14 @@ impl Server {
         self.url.clone()
     }
 
-    /// Serves until SIGINT or SIGTERM, then stops gracefully.
+    /// Where the operator reaches it, if [`Config::admin_listen`] is set.
+    pub fn admin_url(&self) -> Option<String> {
+        self.admin_url.clone()
+    }
+
+    /// Serves until SIGINT or SIGTERM, then stops gracefully. SIGHUP reloads the TLS certificate.
     pub fn run_until_signal(self) -> Result<(), Error> {
-        let wait = |running: &Running| running.runtime.block_on(signal());
+        let wait = |running: &Running| running.runtime.block_on(signal(&running.relay));
         self.running.as_ref().map_or(Ok(()), wait).map_err(Error::System)
     }
 }
@@ -96,16 +108,29 @@ impl fmt::Debug for Server {
 }
 
 #[cfg(unix)]
-async fn signal() -> io::Result<()> {
+async fn signal(relay: &Relay) -> io::Result<()> {
     use tokio::signal::unix::{SignalKind, signal};
     let mut terminate = signal(SignalKind::terminate())?;
-    tokio::select! {
-        interrupt = tokio::signal::ctrl_c() => interrupt,
-        _ = terminate.recv() => Ok(()),
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    loop {
+        tokio::select! {
+            _ = interrupt.recv() => return Ok(()),
+            _ = terminate.recv() => return Ok(()),
+            _ = hangup.recv() => {}
+        }
+        match relay.identity.as_ref().map(|identity| identity.reload().map(|()| identity)) {
+            None => tracing::info!("there is no TLS certificate to reload"),
+            Some(Err(cause)) => tracing::error!(%cause, "the TLS certificate in use stays"),
+            Some(Ok(identity)) => {
+                tracing::info!("reloaded the TLS certificate");
+                identity.warn_of_end();
+            }
+        }
     }
 }
 
 #[cfg(not(unix))]
-async fn signal() -> io::Result<()> {
+async fn signal(_: &Relay) -> io::Result<()> {
     tokio::signal::ctrl_c().await
 }

@@ -4,7 +4,7 @@ use fleetkey_core::api::{ExchangeNotice, QueryNotice};
 use fleetkey_core::exchange::{Epoch, Exchange, Mode};
 use fleetkey_core::keys::Kind;
 use fleetkey_core::query::Query;
-use fleetkey_core::trust::{Fleet, Name, Role, Trust};
+use fleetkey_core::trust::{Fleet, Grants, Name, Role, Trust};
 use fleetkey_core::{AsOf, Error as Protocol, ExchangeId, KeyId, QueryId, Time, limits, policy};
 use fleetkey_device::internal::{Finding as _, check_notices};
 
@@ -41,6 +41,8 @@ pub struct Party {
     pub name: Name,
     /// Class or querier.
     pub role: Role,
+    /// For a querier: what it may ask.
+    pub grants: Option<Grants>,
     /// When its credential ends.
     pub expires: Time,
     /// Whether that time has come.
@@ -112,6 +114,8 @@ pub struct OpenQuery {
     pub retired: bool,
     /// How many answers it has.
     pub answers: u64,
+    /// How many end its collection, if a number does.
+    pub wanted: Option<u64>,
     /// When collection ends in any case.
     pub deadline: Time,
     /// When devices give it up.
@@ -239,6 +243,7 @@ impl Reader<'_> {
             collecting: status.collecting,
             retired: self.trust.revocations().has_class_since(posting.revocation),
             answers: status.answers,
+            wanted: posting.bounds.count,
             deadline: posting.bounds.deadline,
             expires: posting.bounds.expires,
         })
@@ -255,6 +260,7 @@ impl Reader<'_> {
         Party {
             name: credential.name.clone(),
             role: credential.role,
+            grants: credential.grants.clone(),
             expires: credential.not_after,
             expired: self.now >= credential.not_after,
             revoked: self.trust.revocations().contains(id),

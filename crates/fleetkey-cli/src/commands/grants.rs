@@ -71,12 +71,7 @@ pub fn change(args: Change, authority: &mut Authority) -> Result<()> {
     }
     let grants = flags.apply(before);
     authority.grant(&name, &grants)?;
-    let how = match grants.budget {
-        Some(budget) => format!("with noise, at up to ε {budget} of each month"),
-        None => format!("in groups of at least {}", count(grants.min_group, "device")),
-    };
-    let only = if grants.approved.is_some() { ", by approved statements only" } else { "" };
-    note!("{name} may read [{}], {how}{only}. {PUBLISH}.", allowed(&grants).join(", "));
+    note!("{name} may read [{}], {}. {PUBLISH}.", allowed(&grants).join(", "), terms(&grants));
     let is_narrower = grants.min_group > old.min_group
         || grants.approved.is_some() && old.approved.is_none()
         || grants.budget.is_some_and(|budget| old.budget.is_none_or(|before| budget < before))
@@ -135,4 +130,13 @@ pub fn advise(name: &Name, grants: &Grants) {
 
 pub fn allowed(grants: &Grants) -> Vec<String> {
     grants.allow.iter().map(ToString::to_string).collect()
+}
+
+/// How the granted columns may be read.
+pub fn terms(grants: &Grants) -> String {
+    let how = match grants.budget {
+        Some(budget) => format!("with noise, at up to ε {budget} of each month"),
+        None => format!("in groups of at least {}", count(grants.min_group, "device")),
+    };
+    if grants.approved.is_some() { how + ", by approved statements only" } else { how }
 }

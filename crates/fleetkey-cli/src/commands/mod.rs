@@ -5,6 +5,7 @@ pub mod certificate;
 pub mod class;
 pub mod device;
 pub mod exchange;
+pub mod grants;
 pub mod key;
 pub mod querier;
 pub mod query;
@@ -15,7 +16,6 @@ pub mod simulate;
 pub mod status;
 
 mod budget;
-mod grants;
 mod import;
 mod key_source;
 mod units;

@@ -22,8 +22,11 @@ pub struct Args {
 
 pub fn run(Args { fleet, options }: Args) -> Result<()> {
     options.init_logging();
-    let server = Server::start(options.config(load(&fleet, fleetkey::fleet_from_pem)?)?)?;
+    let mut config = options.config(load(&fleet, fleetkey::fleet_from_pem)?)?;
+    config.page = Some(crate::page::of(config.fleet.clone()));
+    let server = Server::start(config)?;
     // The URL is the result, which matters when the port was 0. A relay runs even if nobody reads it.
     let _ = say!("{}", server.url());
+    let _ = server.admin_url().map(|url| say!("{url}"));
     Ok(server.run_until_signal()?)
 }

@@ -70,8 +70,8 @@ pub fn run(args: &Args, context: &Context) -> Result<()> {
     if status.relay_version < 2 {
         warnings.push("the relay is of version 1, which records no visits; upgrade it".into());
     }
-    let exposed = status.most_exposed().and_then(|class| Some((class, class.theft_reaches?)));
     if context.json {
+        let exposed = status.most_exposed().and_then(|class| Some((class, class.theft_reaches?)));
         let mut all = json!({
             "fleet": fleet.id().to_string(), "relay_version": status.relay_version,
             "revocation": status.revocation, "warnings": warnings,
@@ -89,14 +89,7 @@ pub fn run(args: &Args, context: &Context) -> Result<()> {
             count(valid.count(), "class"),
             status.revocation
         )?;
-        if let Some((Party { name, generation, .. }, since)) = exposed {
-            let why = match generation {
-                None => "which has no units",
-                Some(0) => "which has had no handover",
-                Some(_) => "whose units have taken no handover since",
-            };
-            say!("A theft today could open answers back to {since}, through {name}, {why}.")?;
-        }
+        exposure(&status).map(|exposure| say!("{exposure}")).transpose()?;
         for (name, rows, columns) in sections {
             let heading = match name {
                 "queries" => "open queries",
@@ -118,21 +111,56 @@ fn id(id: impl std::fmt::Display, json: bool) -> String {
     if json { id.to_string() } else { format!("{id:.12}") }
 }
 
-fn party(party: &Party, status: &FleetStatus, json: bool) -> Value {
-    let state = match party {
+pub fn exposure(status: &FleetStatus) -> Option<String> {
+    let Party { name, generation, theft_reaches, .. } = status.most_exposed()?;
+    let why = match generation {
+        None => "which has no units",
+        Some(0) => "which has had no handover",
+        Some(_) => "whose units have taken no handover since",
+    };
+    let since = (*theft_reaches)?;
+    Some(format!("A theft today could open answers back to {since}, through {name}, {why}."))
+}
+
+pub fn party_state(party: &Party) -> &'static str {
+    match party {
         Party { revoked: true, .. } => "revoked",
         Party { expired: true, .. } => "expired",
         _ => "valid",
-    };
+    }
+}
+
+pub fn slots_held(party: &Party, status: &FleetStatus) -> String {
+    let open = || status.keys.iter().filter(|key| key.state != KeyState::Closed);
+    let held = open().filter(|key| party.slots.contains(&key.exchange));
+    format!("{} of {}", held.count(), open().count())
+}
+
+pub fn key_state(key: &KeyStatus) -> &'static str {
+    match key.state {
+        KeyState::Ready => "ready",
+        KeyState::Stale => "stale",
+        KeyState::Closed => "closed",
+        _ => "pending",
+    }
+}
+
+pub fn phase(query: &OpenQuery) -> &'static str {
+    match query {
+        OpenQuery { retired: true, .. } => "retired",
+        OpenQuery { collecting: true, .. } => "collecting",
+        _ => "merging",
+    }
+}
+
+fn party(party: &Party, status: &FleetStatus, json: bool) -> Value {
     let slots = if json {
         json!(party.slots.iter().map(ToString::to_string).collect::<Vec<_>>())
     } else {
-        let open = || status.keys.iter().filter(|key| key.state != KeyState::Closed);
-        let held = open().filter(|key| party.slots.contains(&key.exchange));
-        json!(format!("{} of {}", held.count(), open().count()))
+        json!(slots_held(party, status))
     };
     json!({
-        "name": party.name.as_str(), "state": state, "expires": time_json(party.expires),
+        "name": party.name.as_str(), "state": party_state(party), "expires": time_json(party.expires),
         "last_visit": party.last_visit.map(time_json), "version": party.versions.first(),
         "versions": party.versions, "slots": slots, "generation": party.generation,
         "theft_reaches": party.theft_reaches.map(time_json),
@@ -140,27 +168,16 @@ fn party(party: &Party, status: &FleetStatus, json: bool) -> Value {
 }
 
 fn key(key: &KeyStatus, json: bool) -> Value {
-    let state = match key.state {
-        KeyState::Ready => "ready",
-        KeyState::Stale => "stale",
-        KeyState::Closed => "closed",
-        _ => "pending",
-    };
     json!({
         "exchange": id(key.exchange, json), "querier": key.querier.as_str(), "kind": kind_word(key.kind),
-        "mode": mode_word(key.mode), "epoch": key.epoch, "classes": key.classes, "state": state,
+        "mode": mode_word(key.mode), "epoch": key.epoch, "classes": key.classes, "state": key_state(key),
         "expires": time_json(key.expires),
     })
 }
 
 fn query(query: &OpenQuery, json: bool) -> Value {
-    let phase = match query {
-        OpenQuery { retired: true, .. } => "retired",
-        OpenQuery { collecting: true, .. } => "collecting",
-        _ => "merging",
-    };
     json!({
-        "query": id(query.id, json), "querier": query.querier.as_str(), "phase": phase, "answers": query.answers,
+        "query": id(query.id, json), "querier": query.querier.as_str(), "phase": phase(query), "answers": query.answers,
         "deadline": time_json(query.deadline), "expires": time_json(query.expires),
     })
 }

@@ -15,6 +15,7 @@ pub struct World {
     url: Option<String>,
     /// The homes and commands that another build runs, and that build.
     other: Option<(String, Vec<String>)>,
+    variables: Vec<(String, String)>,
     folder: TempDir,
 }
 
@@ -30,7 +31,13 @@ pub struct Ran {
 
 impl World {
     pub fn empty() -> Self {
-        Self { relay: None, url: None, other: None, folder: tempfile::tempdir().unwrap() }
+        Self {
+            relay: None,
+            url: None,
+            other: None,
+            variables: Vec::new(),
+            folder: tempfile::tempdir().unwrap(),
+        }
     }
 
     /// Classes `a` and `b`, devices `a1` and `b1`, the querier `grid` and a running relay.
@@ -126,6 +133,11 @@ impl World {
     /// From now on `binary` runs the commands of these homes, and the relay if `relay` is one.
     pub fn cast(&mut self, binary: &str, parties: &[&str]) {
         self.other = Some((binary.into(), parties.iter().map(|&party| party.into()).collect()));
+    }
+
+    /// Sets a variable for every command from now on.
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.variables.push((name.into(), value.into()));
     }
 
     /// Uses a relay that was started elsewhere.
@@ -224,6 +236,7 @@ impl World {
         for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("FLEETKEY_")) {
             command.env_remove(name);
         }
+        command.envs(self.variables.iter().cloned());
         command.envs(self.url.iter().map(|url| ("FLEETKEY_RELAY", url)));
         command
     }

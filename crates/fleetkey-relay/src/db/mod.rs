@@ -8,9 +8,8 @@ mod schema;
 mod sqlite;
 mod value;
 
+use std::path::Path;
 use std::sync::Arc;
-
-use tokio::sync::Notify;
 
 pub use schema::{SCHEMA, migrate};
 pub(crate) use value::record;
@@ -18,6 +17,10 @@ pub use value::{Arg, FromRow, Param, Row, Value};
 
 use crate::problem::{Problem, Result};
 use crate::{Config, Error};
+
+/// Connections for reading, and in all with the writer's and the follower's.
+pub const READERS: usize = 4;
+const CONNECTIONS: usize = READERS + 2;
 
 /// Where the data is.
 pub enum Database {
@@ -29,15 +32,26 @@ pub enum Database {
 pub trait Sql: Send {
     /// Starts a transaction. A writing one excludes every other writer, on any replica.
     fn begin(&mut self, access: Access) -> Result<()>;
-    /// Tells the other replicas, on commit, that something changed.
-    fn announce(&mut self) -> Result<()>;
     /// Runs statements that take no arguments.
     fn script(&mut self, sql: &str) -> Result<()>;
     fn query(&mut self, sql: &'static str, args: &[Arg<'_>]) -> Result<Vec<Row>>;
     /// Runs `sql` once for each list of arguments, and counts the rows that changed.
     fn execute(&mut self, sql: &'static str, runs: &[Vec<Arg<'_>>]) -> Result<u64>;
+    fn position(&mut self) -> Result<Position>;
     fn tables(&mut self) -> Result<Vec<String>>;
     fn is_closed(&self) -> bool;
+}
+
+record! {
+    /// How far the data has come.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub struct Position {
+        pub schema: u64,
+        pub era: u64,
+        pub version: u64,
+        /// Differs after a restart or a failover, which may have lost commits.
+        pub server: u64,
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,7 +61,7 @@ pub enum Access {
     Write,
 }
 
-/// A connection that is made when needed, and made again after a fault.
+/// A connection that is made again after a fault.
 pub struct Link {
     database: Arc<Database>,
     sql: Option<Box<dyn Sql>>,
@@ -58,27 +72,26 @@ pub struct Link {
 impl Database {
     /// Must be called within the runtime that is to drive PostgreSQL's sockets.
     pub fn open(config: &Config) -> Result<Self, Error> {
-        match config.store.split_once("://") {
-            Some(("postgres" | "postgresql", _)) => {
-                Ok(Self::Postgres(Box::new(postgres::Cluster::new(config)?)))
-            }
-            None if !config.store.contains("password=") => {
-                Ok(Self::Sqlite(sqlite::File::claim(config)?))
-            }
-            _ => Err(Error::Config("the store must be a file's path or a postgres:// URL".into())),
+        let store = &config.store;
+        let is_file = postgres::is_keywords(store) && Path::new(store).is_file();
+        if is_file {
+            tracing::warn!(
+                "a SQLite file has the store's name, so it is used; to connect, move it away"
+            );
+        }
+        if postgres::is_url(store) || postgres::is_keywords(store) && !is_file {
+            Ok(Self::Postgres(Box::new(postgres::Cluster::new(config)?)))
+        } else if store.contains("://") || store.contains("password=") {
+            let forms = "a file's path, a postgres:// URL, or 'host=HOST dbname=DATABASE'";
+            Err(Error::Config(format!("the store must be {forms}")))
+        } else {
+            Ok(Self::Sqlite(sqlite::File::claim(config)?))
         }
     }
 
     /// Whether other relays may be writing too.
     pub fn is_shared(&self) -> bool {
         matches!(self, Self::Postgres(_))
-    }
-
-    /// Signals `changed` whenever a replica announces a change, for as long as it is polled.
-    pub async fn listen(&self, changed: &Notify) {
-        if let Self::Postgres(cluster) = self {
-            cluster.listen(changed).await;
-        }
     }
 
     fn connect(&self) -> Result<Box<dyn Sql>> {
@@ -90,8 +103,9 @@ impl Database {
 }
 
 impl Link {
-    pub fn new(database: &Arc<Database>) -> Self {
-        Self { database: database.clone(), sql: None, connections: 0 }
+    /// Connects at once, so that a relay for which there is no room says so as it starts.
+    pub fn open(database: &Arc<Database>) -> Result<Self> {
+        Ok(Self { database: database.clone(), sql: Some(database.connect()?), connections: 1 })
     }
 
     /// Commits what `work` did if it succeeds, and none of it otherwise.
@@ -155,4 +169,8 @@ pub fn args<'a>(params: &[&'a dyn Param]) -> Vec<Arg<'a>> {
 
 pub fn damaged() -> Problem {
     Problem::fault("a row is missing or damaged; restore the database from a backup")
+}
+
+pub fn outdated() -> Problem {
+    Problem::fault("a newer relay has migrated the store; upgrade this one")
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, ToSql, params_from_iter};
 
-use super::{Access, Arg, Row, Sql, Value, damaged};
+use super::{Access, Arg, Position, Row, Sql, Value, damaged};
 use crate::problem::{Problem, Result};
 use crate::{Config, Error};
 
@@ -72,10 +72,6 @@ impl Sql for Connection {
         self.script(if access == Access::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })
     }
 
-    fn announce(&mut self) -> Result<()> {
-        Ok(())
-    }
-
     fn script(&mut self, sql: &str) -> Result<()> {
         Ok(self.execute_batch(sql)?)
     }
@@ -97,6 +93,10 @@ impl Sql for Connection {
     fn execute(&mut self, sql: &'static str, runs: &[Vec<Arg<'_>>]) -> Result<u64> {
         let mut statement = self.prepare_cached(sql)?;
         runs.iter().map(|args| Ok(statement.execute(params_from_iter(args))? as u64)).sum()
+    }
+
+    fn position(&mut self) -> Result<Position> {
+        (self as &mut dyn Sql).one("SELECT schema_version, era, version, 0 FROM relay", &[])
     }
 
     fn tables(&mut self) -> Result<Vec<String>> {

@@ -42,8 +42,14 @@ pub async fn publish(mut call: Call<'_>) -> Result<Reply> {
     });
     let (news, enrolments, _body) = checked.await?;
     let stored = call.relay.writer.write(move |tx| {
+        let (before, credentials) = (tx.changes(), enrolments.len());
         news.iter().try_for_each(|bulletin| credentials::publish(tx, bulletin))?;
-        credentials::enrol(tx, &enrolments)
+        credentials::enrol(tx, &enrolments)?;
+        // Anyone can send a publication again, and must not fill the log that way.
+        if tx.changes() > before {
+            tx.on_commit(move || tracing::info!(credentials, "publication"));
+        }
+        Ok(())
     });
     stored.await.map(|()| reply::done())
 }

@@ -27,6 +27,10 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
     let is_enrolled = relay.mirror.view().serial(&party).is_some();
     if is_enrolled {
         relay.logbook.note(party, version, relay.config.now());
+        // A request that only waits is followed by the visit itself.
+        if after.is_none() {
+            relay.metrics.visits.count(relay.config.now());
+        }
     }
     if let Some(cursor) = after {
         wait_until(relay, wait, || relay.mirror.board(&party, page).cursor != cursor).await?;

@@ -13,7 +13,8 @@ use super::upload::Upload;
 use crate::problem::{Problem, Result};
 use crate::relay::Relay;
 
-const LONGEST_WAIT: u64 = 60;
+/// Proxies and load balancers commonly give up after 60 seconds.
+const LONGEST_WAIT: u64 = 50;
 
 pub struct Call<'a> {
     pub relay: &'a Relay,
@@ -25,7 +26,7 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub fn new(relay: &'a Relay, route: &Route, request: Request<Incoming>) -> Self {
+    pub fn new(relay: &'a Relay, route: &Route, request: Request<Option<Incoming>>) -> Self {
         let (mut head, body) = request.into_parts();
         Self {
             relay,

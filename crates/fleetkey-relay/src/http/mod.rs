@@ -1,5 +1,7 @@
 //! The routes, and what happens around every request.
 
+pub mod admin;
+
 mod admit;
 mod answers;
 mod authority;
@@ -23,7 +25,7 @@ use hyper::header::{ALLOW, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 
 use call::Call;
-use reply::Reply;
+pub use reply::Reply;
 
 use crate::Error;
 use crate::net::Ticket;
@@ -110,27 +112,36 @@ pub fn respond<'a>(
 ) -> impl Future<Output = Reply> + use<'a> {
     let started = Instant::now();
     let dispatched = match ticket.pay(started) {
-        Ok(()) => dispatch(relay, request),
-        Err(problem) => Err(Box::new(refuse(relay, &problem))),
+        // A relay that is full is not dead, and that is when its metrics are wanted most.
+        Err(problem) if ticket.is_admitted() || !is_operational(request.uri().path()) => {
+            Err(Box::new(refuse(relay, &problem)))
+        }
+        _ => dispatch(relay, request.map(Some)),
     };
-    async move {
-        let (index, route, handling) = match dispatched {
-            Ok(dispatched) => dispatched,
-            Err(refusal) => return *refusal,
-        };
-        let reply = handling.await.unwrap_or_else(|problem| refuse(relay, &problem));
-        let took = started.elapsed();
-        relay.metrics.observe(index, took);
-        // The route's pattern is logged, and nothing that the client wrote.
-        let status = reply.status().as_u16();
-        tracing::debug!(method = %route.method, route = route.path, status, ?took, "request");
-        reply
-    }
+    finish(relay, started, dispatched)
 }
 
-type Dispatched<'a> = (usize, &'static Route, BoxFuture<'a, Result<Reply>>);
+fn is_operational(path: &str) -> bool {
+    matches!(path, "/healthz" | "/readyz" | "/metrics")
+}
 
-fn dispatch(relay: &Relay, request: Request<Incoming>) -> Result<Dispatched<'_>, Box<Reply>> {
+async fn finish(relay: &Relay, started: Instant, dispatched: Dispatched<'_>) -> Reply {
+    let (index, route, handling) = match dispatched {
+        Ok(dispatched) => dispatched,
+        Err(refusal) => return *refusal,
+    };
+    let reply = handling.await.unwrap_or_else(|problem| refuse(relay, &problem));
+    let took = started.elapsed();
+    relay.metrics.observe(index, took);
+    // The route's pattern is logged, and nothing that the client wrote.
+    let status = reply.status().as_u16();
+    tracing::debug!(method = %route.method, route = route.path, status, ?took, "request");
+    reply
+}
+
+type Dispatched<'a> = Result<(usize, &'static Route, BoxFuture<'a, Result<Reply>>), Box<Reply>>;
+
+fn dispatch(relay: &Relay, request: Request<Option<Incoming>>) -> Dispatched<'_> {
     let Ok(matchit::Match { value: routes, .. }) = relay.router.0.at(request.uri().path()) else {
         return Err(Box::new(refuse(relay, &Problem::not_found("such route; see /openapi.json"))));
     };

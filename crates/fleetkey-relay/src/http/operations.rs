@@ -9,14 +9,17 @@ use crate::problem::{Problem, Result};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const READY_WITHIN: Duration = Duration::from_secs(2);
+/// A commit this recent stands for a probe, so that asking often costs no more writes.
+const FRESH: Duration = Duration::from_secs(1);
 
 pub async fn health(_: Call<'_>) -> Result<Reply> {
     Ok(reply::content(TEXT, "ok\n"))
 }
 
 pub async fn readiness(call: Call<'_>) -> Result<Reply> {
-    let slow = |_| Problem::unavailable("the relay's database is slow to answer");
-    tokio::time::timeout(READY_WITHIN, call.relay.catch_up()).await.map_err(slow)??;
+    let slow = |_| Problem::unavailable("the relay's database is slow to answer or to commit");
+    let both = async { tokio::try_join!(call.relay.catch_up(), call.relay.writer.probe(FRESH)) };
+    tokio::time::timeout(READY_WITHIN, both).await.map_err(slow)??;
     Ok(reply::content(TEXT, "ready\n"))
 }
 

@@ -17,13 +17,14 @@ const FIRST_LOOK: usize = 4 << 10;
 
 pub struct Upload<'a> {
     relay: &'a Relay,
-    body: Incoming,
+    /// A request from within the relay has none.
+    body: Option<Incoming>,
     received: usize,
     pace: Option<Pace>,
 }
 
 impl<'a> Upload<'a> {
-    pub fn new(relay: &'a Relay, body: Incoming) -> Self {
+    pub fn new(relay: &'a Relay, body: Option<Incoming>) -> Self {
         Self { relay, body, received: 0, pace: None }
     }
 
@@ -82,9 +83,10 @@ impl<'a> Upload<'a> {
 
     async fn next(&mut self, limit: usize) -> Result<Option<Bytes>> {
         self.check_size(limit)?;
+        let Some(body) = &mut self.body else { return Ok(None) };
         let pace = self.pace.get_or_insert_with(|| Pace::new(&self.relay.config.limits));
         let slow = "the body arrived too slowly; try again on a better link";
-        let frame = timeout_at(pace.deadline(), self.body.frame())
+        let frame = timeout_at(pace.deadline(), body.frame())
             .await
             .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "too-slow", slow))?
             .transpose()
@@ -104,7 +106,7 @@ impl<'a> Upload<'a> {
 
     /// The length of the whole body, if the client gave one.
     fn promised(&self) -> Option<usize> {
-        let rest = self.body.size_hint().exact()?;
+        let rest = self.body.as_ref()?.size_hint().exact()?;
         Some(usize::try_from(rest).unwrap_or(usize::MAX).saturating_add(self.received))
     }
 }

@@ -8,10 +8,13 @@ mod pace;
 
 use std::convert::Infallible;
 use std::io;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -19,32 +22,39 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 pub use budget::{Budget, Held, Sender};
 pub use gate::{Gate, Ticket};
 pub use pace::Pace;
 
 use crate::relay::Relay;
-use crate::{Config, Error, http};
+use crate::{Config, Error, Limits, http};
 
 /// Bytes in a request's line and headers.
 const HEAD_BYTES: usize = 16 << 10;
 /// How long a refused client may go on sending, and how long one over the limit is heard.
 const LINGER: Duration = Duration::from_secs(2);
-/// Descriptors for the store, and for telling clients that there is no room.
-const SPARE_DESCRIPTORS: usize = 64 + gate::TURNED_AWAY;
+const ADMIN_CONNECTIONS: usize = 64;
+/// Descriptors for the store, for the operator, and for telling either that there is no room.
+const SPARE_DESCRIPTORS: usize = 64 + ADMIN_CONNECTIONS + 2 * gate::TURNED_AWAY;
+
+/// Whom a listener is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    Clients,
+    /// Plain HTTP, with limits of its own.
+    Admin,
+}
 
 pub struct Listener {
     socket: TcpListener,
-    tls: Option<TlsAcceptor>,
+    port: Port,
     url: String,
 }
 
 impl Listener {
-    pub fn bind(config: &Config) -> Result<Self, Error> {
-        let tls = config.tls.as_ref().map(tls::acceptor).transpose()?;
-        let (address, scheme) = (config.listen, if tls.is_some() { "https" } else { "http" });
+    pub fn bind(config: &Config, port: Port, address: SocketAddr) -> Result<Self, Error> {
+        let scheme = if port == Port::Clients && config.tls.is_some() { "https" } else { "http" };
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(cfg!(unix))?;
@@ -53,7 +63,7 @@ impl Listener {
             io::Result::Ok(Self {
                 url: format!("{scheme}://{}", socket.local_addr()?),
                 socket,
-                tls,
+                port,
             })
         };
         bind().map_err(|cause| Error::Listen { address, cause })
@@ -65,6 +75,7 @@ impl Listener {
 
     /// Serves until the relay stops, then gives requests in flight `grace` to finish.
     pub async fn serve(self, relay: &Arc<Relay>, grace: Duration) {
+        let gate = if self.port == Port::Admin { &relay.admin_gate } else { &relay.gate };
         let (mut connections, mut stopped) = (JoinSet::new(), pin!(relay.stopped()));
         loop {
             tokio::select! {
@@ -72,8 +83,8 @@ impl Listener {
                 Some(_) = connections.join_next() => {}
                 accepted = self.socket.accept() => match accepted {
                     Ok((stream, peer)) => {
-                        if let Some(ticket) = relay.gate.admit(peer.ip()) {
-                            connections.spawn(connect(relay.clone(), stream, self.tls.clone(), ticket));
+                        if let Some(ticket) = gate.admit(peer.ip()) {
+                            connections.spawn(connect(relay.clone(), stream, self.port, ticket));
                         }
                     }
                     Err(cause) => {
@@ -89,6 +100,10 @@ impl Listener {
     }
 }
 
+pub fn admin_gate() -> Gate {
+    Gate::new(&Limits { connections: ADMIN_CONNECTIONS, ..Limits::default() })
+}
+
 /// Raises the limit on open files, and returns how many of `connections` it leaves room for.
 pub fn reserve_descriptors(connections: usize) -> usize {
     let wanted = connections.saturating_add(SPARE_DESCRIPTORS) as u64;
@@ -102,18 +117,24 @@ pub fn reserve_descriptors(connections: usize) -> usize {
     }
 }
 
-async fn connect(relay: Arc<Relay>, stream: TcpStream, tls: Option<TlsAcceptor>, ticket: Ticket) {
+async fn connect(relay: Arc<Relay>, stream: TcpStream, port: Port, ticket: Ticket) {
     let _ = stream.set_nodelay(true);
     let limits = &relay.config.limits;
     let patience = if ticket.is_admitted() { limits.patience } else { LINGER };
     let stream = pace::Paced::new(stream, limits);
-    match tls {
-        None => converse(&relay, stream, &ticket, patience).await,
-        // Boxed, or every plain connection would carry room for a TLS session too.
-        Some(tls) => {
+    let respond = |request| http::respond(&relay, &ticket, request);
+    // The others are boxed, or every plain connection would carry room for them too.
+    match (port, &relay.identity) {
+        (Port::Clients, None) => converse(&relay, stream, &ticket, patience, respond).await,
+        (Port::Admin, _) => {
+            let respond = |request| http::admin::respond(&relay, &ticket, request);
+            Box::pin(converse(&relay, stream, &ticket, patience, respond)).await;
+        }
+        (Port::Clients, Some(identity)) => {
             Box::pin(async {
-                if let Ok(Ok(stream)) = timeout(patience, tls.accept(stream)).await {
-                    converse(&relay, stream, &ticket, patience).await;
+                if let Ok(Ok(stream)) = timeout(patience, identity.acceptor().accept(stream)).await
+                {
+                    converse(&relay, stream, &ticket, patience, respond).await;
                 }
             })
             .await;
@@ -121,14 +142,15 @@ async fn connect(relay: Arc<Relay>, stream: TcpStream, tls: Option<TlsAcceptor>,
     }
 }
 
-async fn converse(
+async fn converse<F: Future<Output = http::Reply>>(
     relay: &Relay,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     ticket: &Ticket,
     patience: Duration,
+    respond: impl Fn(Request<Incoming>) -> F,
 ) {
     let service = service_fn(|request| {
-        let reply = http::respond(relay, ticket, request);
+        let reply = respond(request);
         async { Ok::<_, Infallible>(reply.await) }
     });
     {

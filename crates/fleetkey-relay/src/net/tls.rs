@@ -3,47 +3,79 @@
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
+use fleetkey_core::Time;
+use parking_lot::RwLock;
+use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
 
+use crate::config::{DAY, since_1970};
 use crate::{Error, Tls};
 
-pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, Error> {
-    let chain = certificates(&tls.certificate)?;
-    let key = PrivateKeyDer::from_pem_file(&tls.key)
-        .map_err(|error| unreadable(&tls.key, error, "private key"))?;
+/// Certificates that renew themselves do so earlier than this before their end.
+const WARNING: Duration = DAY.saturating_mul(14);
+
+/// The relay's certificate, which can be replaced while it serves.
+pub struct Identity {
+    files: Tls,
+    loaded: RwLock<(TlsAcceptor, Option<Time>)>,
+}
+
+impl Identity {
+    pub fn load(files: &Tls) -> Result<Self, Error> {
+        Ok(Self { files: files.clone(), loaded: RwLock::new(read(files)?) })
+    }
+
+    /// On failure the certificate in use stays.
+    pub fn reload(&self) -> Result<(), Error> {
+        read(&self.files).map(|new| *self.loaded.write() = new)
+    }
+
+    pub fn acceptor(&self) -> TlsAcceptor {
+        self.loaded.read().0.clone()
+    }
+
+    pub fn ends(&self) -> Option<Time> {
+        self.loaded.read().1
+    }
+
+    pub fn warn_of_end(&self) {
+        let (Some(ends), now) = (self.ends(), Time(since_1970().as_secs())) else { return };
+        let state = if ends <= now { "has expired" } else { "expires soon" };
+        if ends < now.plus(WARNING) {
+            tracing::warn!(%ends, "the TLS certificate {state}; renew it, and send SIGHUP");
+        }
+    }
+}
+
+fn read(tls: &Tls) -> Result<(TlsAcceptor, Option<Time>), Error> {
+    let (chain, key) = (certificates(&tls.certificate)?, private_key(&tls.key)?);
+    let own = chain.first().and_then(|der| Certificate::from_der(der).ok());
+    let ends = own.map(|own| own.tbs_certificate().validity().not_after.to_unix_duration());
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|cause| unusable(&tls.key, cause))?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(TlsAcceptor::from(Arc::new(config)))
+    Ok((TlsAcceptor::from(Arc::new(config)), ends.map(|ends| Time(ends.as_secs()))))
 }
 
-/// Trusts the certificates in `authorities`, and no others.
-pub fn client(authorities: Option<&Path>) -> Result<ClientConfig, Error> {
-    let mut roots = RootCertStore::empty();
-    if let Some(path) = authorities {
-        for certificate in certificates(path)? {
-            roots.add(certificate).map_err(|cause| unusable(path, cause))?;
-        }
-    }
-    let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(|cause| Error::Config(cause.to_string()))?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, Error> {
+    PrivateKeyDer::from_pem_file(path).map_err(|error| unreadable(path, error, "private key"))
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but no key depends on TLS")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Error> {
     CertificateDer::pem_file_iter(path)
         .and_then(Iterator::collect::<Result<Vec<_>, _>>)
         .and_then(|all| if all.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(all) })
@@ -58,6 +90,6 @@ fn unreadable(path: &Path, error: pem::Error, what: &str) -> Error {
     }
 }
 
-fn unusable(path: &Path, cause: impl Display) -> Error {
+pub fn unusable(path: &Path, cause: impl Display) -> Error {
     Error::Tls { path: path.into(), cause: cause.to_string() }
 }

@@ -95,7 +95,17 @@ pub fn since(sql: &mut dyn Sql, version: u64, generation: u32) -> Result<Vec<(Ke
 pub fn publish(tx: &mut Tx<'_>, bulletin: &Bulletin) -> Result<()> {
     let fleet = tx.config.fleet.clone();
     let mut trust = trust(&mut **tx, fleet)?;
+    let before = (trust.generation(), trust.revocations().number());
     trust.update(bulletin)?;
+    let (generation, number) = (trust.generation(), trust.revocations().number());
+    tx.on_commit(move || {
+        if generation != before.0 {
+            tracing::info!(generation, "rollover");
+        }
+        if number != before.1 {
+            tracing::info!(number, "revocation");
+        }
+    });
     if tx
         .change("UPDATE bulletin SET body = ?1 WHERE body <> ?1", &[&trust.bulletin().to_cbor()])?
         > 0

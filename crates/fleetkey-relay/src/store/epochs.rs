@@ -105,6 +105,8 @@ pub fn add(tx: &mut Tx<'_>, mut broadcast: Proven) -> Result<()> {
             }
         }
         exchanges::touch(tx, id)?;
+        let (slots, leader) = (broadcast.epoch.header().slots, broadcast.leader.id);
+        tx.on_commit(move || tracing::info!(exchange = %id, number, slots, %leader, "epoch"));
     }
     credentials::enrol(tx, [&broadcast.leader])
 }

@@ -54,6 +54,9 @@ pub fn publish(tx: &mut Tx<'_>, handover: &Handover, entries: &[[u8; ENTRY_BYTES
         &keys,
     )?;
     tx.start_era();
+    if generation > 0 {
+        tx.on_commit(move || tracing::info!(%class, generation, "handover"));
+    }
     Ok(())
 }
 

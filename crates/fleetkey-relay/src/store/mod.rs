@@ -14,6 +14,7 @@ pub mod rounds;
 pub mod topics;
 pub mod visits;
 
+mod pulse;
 mod writer;
 
 use std::sync::Arc;
@@ -25,10 +26,11 @@ use tokio::sync::Semaphore;
 pub use writer::{Tx, Writer};
 
 use crate::config::since_1970;
-use crate::db::{Access, Database, Link, Sql};
+use crate::db::{Access, Database, Link, READERS, Sql};
 use crate::problem::{Problem, Result};
 
-const READERS: usize = 4;
+/// How long a client waits for a read. Its own time-out is 15 seconds.
+const READ_WITHIN: Duration = Duration::from_secs(12);
 
 /// A pool of connections for reading.
 pub struct Readers {
@@ -37,9 +39,9 @@ pub struct Readers {
 }
 
 impl Readers {
-    pub fn new(database: &Arc<Database>) -> Self {
-        let links = (0..READERS).map(|_| Link::new(database)).collect();
-        Self { idle: Arc::new(Mutex::new(links)), turns: Arc::new(Semaphore::new(READERS)) }
+    pub fn open(database: &Arc<Database>) -> Result<Self> {
+        let links = (0..READERS).map(|_| Link::open(database)).collect::<Result<_>>()?;
+        Ok(Self { idle: Arc::new(Mutex::new(links)), turns: Arc::new(Semaphore::new(READERS)) })
     }
 
     /// Runs `work` on one snapshot.
@@ -48,14 +50,20 @@ impl Readers {
         work: impl FnOnce(&mut dyn Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let idle = self.idle.clone();
-        off_thread(&self.turns, move || {
+        in_time(off_thread(&self.turns, move || {
             let mut link = idle.lock().pop().ok_or_else(Problem::stopping)?;
             let outcome = link.transact(Access::Read, work);
             idle.lock().push(link);
             outcome
-        })
+        }))
         .await
     }
+}
+
+/// Gives up on a read before its client would.
+pub async fn in_time<T>(read: impl Future<Output = Result<T>>) -> Result<T> {
+    let slow = |_| Problem::fault(format!("a read took more than {} s", READ_WITHIN.as_secs()));
+    tokio::time::timeout(READ_WITHIN, read).await.map_err(slow)?
 }
 
 /// Runs blocking work in its turn. The turn lasts until the work ends, even if the client has left.

@@ -105,6 +105,13 @@ impl News {
 }
 
 impl OpenExchange {
+    /// When its key ends, unless a new epoch comes. One that is closed has no more use for a key.
+    pub(super) fn key_ends(&self, now: Time) -> Option<Time> {
+        let latest =
+            self.latest.as_ref().filter(|_| self.closed.is_none() && self.is_valid(now))?;
+        Some(latest.expires.min(self.exchange.terms().expires))
+    }
+
     pub(super) fn new(exchange: Arc<Exchange>, roll: &Roll) -> Self {
         let (shares, latest, progress, rekey, lease, tally, unheeded) = Default::default();
         let (closed, first_lapse, resting) = Default::default();

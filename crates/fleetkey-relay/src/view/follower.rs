@@ -14,8 +14,8 @@ use super::Page;
 use super::exchange::{News, OpenExchange};
 use super::{OpenQuery, SlotCache, View};
 use crate::Config;
-use crate::db::{Access, Link, SCHEMA, Sql};
-use crate::problem::{Problem, Result};
+use crate::db::{Access, Link, Position, SCHEMA, Sql, outdated};
+use crate::problem::Result;
 use crate::store::credentials::{self, Standing};
 use crate::store::queries::State;
 use crate::store::{handovers, now_ms, topics};
@@ -33,15 +33,9 @@ pub struct Mirror {
 pub struct Follower {
     link: Link,
     mirror: Arc<Mirror>,
-    seen: Option<Position>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Position {
-    /// A new connection may lead to a restored database, whose numbers mean something else.
-    connection: u64,
-    era: u64,
-    version: u64,
+    /// With the number of the connection: a new one may lead to a restored database, whose
+    /// numbers mean something else.
+    seen: Option<(u64, Position)>,
 }
 
 struct Changes {
@@ -113,29 +107,28 @@ impl Follower {
         if self.mirror.clock_went_back() {
             self.seen = None;
         }
-        let (era, version) = self.link.with(position)?;
+        let reached = self.link.with(position)?;
         let connection = self.link.connections;
-        if self.seen == Some(Position { connection, era, version }) {
+        if self.seen == Some((connection, reached)) {
             return Ok(());
         }
-        let (mirror, seen) = (&*self.mirror, self.seen);
+        let (mirror, seen) = (&*self.mirror, self.seen.filter(|seen| seen.0 == connection));
         self.seen = Some(self.link.transact(Access::Read, |sql| {
-            let (era, version) = position(sql)?;
-            match seen.filter(|at| (at.connection, at.era) == (connection, era)) {
-                Some(at) if at.version <= version => follow(sql, mirror, at.version, now)?,
+            let reached = position(sql)?;
+            match seen.filter(|(_, at)| (at.server, at.era) == (reached.server, reached.era)) {
+                Some((_, at)) if at.version <= reached.version => {
+                    follow(sql, mirror, at.version, now)?;
+                }
                 _ => reload(sql, mirror, now)?,
             }
-            Ok(Position { connection, era, version })
+            Ok((connection, reached))
         })?);
         Ok(())
     }
 }
 
-fn position(sql: &mut dyn Sql) -> Result<(u64, u64)> {
-    match sql.one("SELECT schema_version, era, version FROM relay", &[])? {
-        (SCHEMA, era, version) => Ok((era, version)),
-        _ => Err(Problem::fault("a newer relay has migrated the store; upgrade this one")),
-    }
+fn position(sql: &mut dyn Sql) -> Result<Position> {
+    Some(sql.position()?).filter(|position| position.schema == SCHEMA).ok_or_else(outdated)
 }
 
 fn follow(sql: &mut dyn Sql, mirror: &Mirror, version: u64, now: Time) -> Result<()> {
@@ -189,7 +182,9 @@ impl Changes {
                 None if !state.done => load_query(sql, &trust, id)?,
                 known => known,
             };
-            changes.queries.extend(query.map(|query| (created, OpenQuery { query, state })));
+            changes
+                .queries
+                .extend(query.map(|query| (created, OpenQuery { query, state, moved: now })));
         }
         Ok(changes)
     }
@@ -203,7 +198,13 @@ impl Changes {
             open.apply(news, &view.roll, now);
             view.exchanges.insert(created, id, open);
         }
-        for (created, open) in self.queries {
+        for (created, mut open) in self.queries {
+            // A batch that is leased again and again is no progress.
+            let counts = |open: &OpenQuery| (open.state.room, open.state.parcels);
+            let known = view.queries.entries.get(&open.query.id());
+            if let Some(known) = known.filter(|known| counts(known) == counts(&open)) {
+                open.moved = known.moved;
+            }
             view.queries.insert(created, open.query.id(), open);
         }
         view.horizon = view.horizon.max(now);

@@ -5,6 +5,7 @@
 mod cache;
 mod exchange;
 mod follower;
+mod outlook;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -47,6 +48,8 @@ struct Roll {
 struct OpenQuery {
     query: Arc<Query>,
     state: State,
+    /// When this relay last saw it take an answer or a partial.
+    moved: Time,
 }
 
 /// Entries by id, and oldest first.

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::{fs, thread};
 
 use fleetkey_core::api::{Board, QueryStatus};
+use fleetkey_core::exchange::Mode;
+use fleetkey_core::keys::Kind;
 use fleetkey_relay::{Error, Server, Tls};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use crate::support::cast::ANSWER_BYTES;
-use crate::support::client::{Request, Response};
+use crate::support::cast::{ANSWER_BYTES, DAY, after};
+use crate::support::client::{Client, Request, Response};
 use crate::support::store::Store;
 use crate::world::{World, config, eventually};
 
@@ -96,6 +98,63 @@ fn metrics_count_requests_and_refusals_by_route() {
 }
 
 #[test]
+fn metrics_show_what_ends_next_and_what_has_stalled() {
+    let mut world = World::new(Store::sqlite());
+    let classes = world.cast.classes(3);
+    let ends = |index: usize, days| {
+        world.cast.reissue(&classes[index], |c| c.not_after = after(days * DAY))
+    };
+    let (first, second) = (ends(0, 2), ends(1, 3));
+    world.ok(&world.cast.publish([&first, &second, &classes[2]]));
+    let credential = r#"fleetkey_next_expiry_seconds{kind="credential"}"#;
+    assert_eq!(world.relay.metric(credential), 2 * DAY);
+    world.cast.revoke(&first);
+    world.ok(&world.cast.publish([]));
+    assert_eq!(world.relay.metric(credential), 3 * DAY);
+    assert_eq!(world.relay.metric("fleetkey_revocation_number"), 1);
+
+    let exchange = world.announce(Kind::Querier, Mode::Adaptive);
+    world.share(&exchange, &classes[2..]);
+    world.ok(&world.lead(&world.grid, &exchange, 1));
+    let key = world.relay.metric(r#"fleetkey_next_expiry_seconds{kind="key"}"#);
+    assert!(key > 0 && after(key) <= exchange.terms().expires);
+
+    let (full, _collecting) = (world.ask(Some(2)), world.ask(None));
+    (0..2).for_each(|device| world.ok(&full.answer(device, ANSWER_BYTES)));
+    let stalled_at = |seconds| {
+        world.set_clock(after(seconds));
+        world.relay.metric("fleetkey_stalled_queries")
+    };
+    assert_eq!(stalled_at(599), 0);
+    world.ok(&full.lease());
+    assert_eq!(stalled_at(600), 1);
+    world.ok(&full.upload("PUT", "/result", vec![1]));
+    assert_eq!(stalled_at(601), 0);
+
+    assert_eq!(world.relay.metric("fleetkey_expired_credentials"), 0);
+    world.set_clock(after(3 * DAY));
+    assert_eq!(world.relay.metric("fleetkey_expired_credentials"), 1);
+}
+
+#[test]
+fn the_admin_port_is_outside_the_limits_and_takes_no_write() {
+    let world = World::with(Store::sqlite(), |config| {
+        config.admin_listen = Some(config.listen);
+        (config.limits.connections, config.limits.requests_per_second) = (1, 1);
+    });
+    let admin = Client::new(world.servers[0].admin_url());
+    // Past these, the clients' port closes a connection without a word.
+    let _crowd: Vec<_> = (0..140).map(|_| world.relay.connect()).collect();
+    eventually(|| admin.metric("fleetkey_connections") == 1);
+    for path in ["/healthz", "/readyz", "/metrics"] {
+        admin.ok(&Request::get(path));
+    }
+    for request in [world.cast.publish([&world.grid]), Request::get("/v1/authority")] {
+        assert_eq!(admin.send(&request).problem(), "404 not-found");
+    }
+}
+
+#[test]
 fn the_log_holds_no_token() {
     let log = tempfile::NamedTempFile::new().unwrap();
     let lines = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
@@ -116,9 +175,11 @@ fn a_bad_configuration_is_refused_without_its_password() {
     let store = Store::sqlite();
     for url in [
         "postgres://relay:sesame@127.0.0.1:port/relay",
-        "postgres://relay:sesame@127.0.0.1/relay?sslmode=require",
+        "postgres://relay:sesame@127.0.0.1/relay?sslmode=verify-full",
+        "postgres://relay:sesame@127.0.0.1/relay?sslmode=sesame",
+        "postgres://relay:sesame@127.0.0.1/relay?sslrootcert=system&sslmode=require",
         "mysql://relay:sesame@127.0.0.1/relay",
-        "host=127.0.0.1 password=sesame",
+        "host=127.0.0.1 password='sesame",
     ] {
         let mut config = config(&store);
         config.store = url.into();

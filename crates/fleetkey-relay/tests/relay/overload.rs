@@ -177,12 +177,13 @@ fn connections_are_limited_in_all_and_by_address() {
             config.limits.connections = in_all;
             config.limits.connections_per_address = by_address;
         });
-        let health = Request::get("/healthz");
-        let mut open: Vec<_> = (0..3).map(|_| world.relay.start(&health)).collect();
+        let read = Request::get("/v1/authority");
+        let mut open: Vec<_> = (0..3).map(|_| world.relay.start(&read)).collect();
         open.iter_mut().for_each(|stream| assert_eq!(Response::read(stream).unwrap().status, 200));
-        assert_eq!(world.relay.send(&health).problem(), problem);
+        assert_eq!(world.relay.send(&read).problem(), problem);
+        ["/healthz", "/readyz", "/metrics"].iter().for_each(|path| world.ok(&Request::get(*path)));
         open.pop();
-        eventually(|| world.relay.send(&health).status == 200);
+        eventually(|| world.relay.send(&read).status == 200);
     }
 }
 

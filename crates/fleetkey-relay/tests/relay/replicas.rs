@@ -32,12 +32,9 @@ fn replicas_that_start_together_migrate_once() {
 
 #[test]
 #[ignore = "needs PostgreSQL: set FLEETKEY_TEST_POSTGRES"]
-fn a_waiter_hears_of_a_commit_whose_notification_was_lost() {
+fn a_waiter_hears_of_a_commit_made_elsewhere() {
     let world = World::new(Store::postgres());
     world.ask(None);
-    let listeners =
-        "SELECT pid FROM pg_stat_activity WHERE datname = 'DB' AND query LIKE 'LISTEN%'";
-    eventually(|| world.store.administer(listeners).len() == 2);
     let mut waiter = world.relay.start(&world.watch(&world.grid, 60));
     world.await_waiters(1);
     world.store.sql("UPDATE queries SET room = 0, version = 99; UPDATE relay SET version = 99");
@@ -102,6 +99,53 @@ fn tls_to_the_database_trusts_only_the_given_authority() {
     assert!(
         matches!(Server::start(config), Err(Error::Store(cause)) if cause.contains("certificate"))
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL with TLS: set FLEETKEY_TEST_POSTGRES and FLEETKEY_TEST_POSTGRES_CA"]
+fn each_sslmode_checks_what_it_does_in_libpq() {
+    let (store, ca) = (Store::postgres(), env::var("FLEETKEY_TEST_POSTGRES_CA").unwrap());
+    let other = store.dir.path().join("other.pem").display().to_string();
+    fs::write(&other, rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap().cert.pem())
+        .unwrap();
+    let known: tokio_postgres::Config = store.url.parse().unwrap();
+    let (port, name) = (known.get_ports()[0], known.get_dbname().unwrap());
+    let password = str::from_utf8(known.get_password().unwrap()).unwrap();
+    let beside = |file| ca.replace("ca.pem", file);
+    let (own, key) = (beside("by_certificate.pem"), beside("by_certificate.key"));
+    store.administer(
+        "DROP ROLE IF EXISTS by_certificate; CREATE ROLE by_certificate LOGIN SUPERUSER",
+    );
+    let by_certificate = format!("user=by_certificate sslcert={own} sslkey={key}");
+    let encrypted = "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid)
+                     WHERE datname = 'DB' AND application_name = 'fleetkey-relay'";
+
+    // The server's certificate names 127.0.0.1 alone.
+    for (host, parameters, outcome) in [
+        ("127.0.0.1", "sslmode=allow".to_owned(), "f"),
+        ("127.0.0.1", format!("sslmode=prefer sslrootcert={other}"), "f"),
+        ("127.0.0.1", by_certificate.clone(), "t"),
+        ("other.test", format!("{by_certificate} sslmode=require"), "t"),
+        ("other.test", format!("{by_certificate} sslmode=verify-ca sslrootcert={ca}"), "t"),
+        ("127.0.0.1", format!("{by_certificate} sslmode=verify-full sslrootcert={ca}"), "t"),
+        ("other.test", format!("sslmode=verify-full sslrootcert={ca}"), "refused"),
+        ("127.0.0.1", format!("sslmode=verify-ca sslrootcert={other}"), "refused"),
+        ("127.0.0.1", format!("sslmode=require sslrootcert={other}"), "refused"),
+    ] {
+        let mut config = config(&store);
+        config.store = format!(
+            "host={host} hostaddr=127.0.0.1 port={port} dbname={name} user=postgres \
+             password={password} {parameters}"
+        );
+        eventually(|| store.administer(encrypted).is_empty());
+        match Server::start(config) {
+            Ok(_server) => assert_eq!(store.administer(encrypted), [outcome], "{parameters}"),
+            Err(error) => assert!(
+                outcome == "refused" && error.to_string().contains("certificate"),
+                "{parameters}: {error}"
+            ),
+        }
+    }
 }
 
 #[test]

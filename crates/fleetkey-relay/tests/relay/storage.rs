@@ -95,11 +95,15 @@ fn a_full_disk_gives_errors_and_then_recovers() {
     world.refuses(&query.answer(taken, SIZE), "503 unavailable");
     let answers = || world.relay.fetch::<QueryStatus>(query.path("/status")).answers;
     assert_eq!(answers(), taken);
-    assert_eq!(world.relay.metric("fleetkey_store_faults_total"), 2);
+    assert!(world.relay.metric("fleetkey_store_faults_total") >= 2);
+    world.refuses(&Request::get("/readyz"), "503 unavailable");
+    assert_eq!(world.relay.metric("fleetkey_store_writable"), 0);
 
     world.ok(&hog.upload("PUT", "/result", vec![1]));
     world.ok(&query.answer(taken, SIZE));
     assert_eq!(answers(), taken + 1);
+    world.ok(&Request::get("/readyz"));
+    assert_eq!(world.relay.metric("fleetkey_store_writable"), 1);
 }
 
 #[test]

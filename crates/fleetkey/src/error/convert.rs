@@ -62,11 +62,22 @@ impl Error {
             code: printable(
                 field("type").and_then(|urn| urn.rsplit(':').next()).unwrap_or(NO_CODE),
             ),
-            detail: printable(
-                field("detail")
-                    .unwrap_or("it gave no reason; check that the URL is a fleetkey relay's"),
-            ),
+            detail: printable(field("detail").unwrap_or(proxy_reason(status))),
         }
+    }
+}
+
+/// A relay always gives its reason, so a reply without one is from something on the way.
+fn proxy_reason(status: u16) -> &'static str {
+    match status {
+        300..=308 => "it redirects elsewhere; give the URL that it redirects to",
+        401 | 403 | 407 => "it does not let this client through; ask whoever runs that proxy",
+        408 => "the request took too long to send; try again on a better link",
+        413 => "it takes no body this large; whoever runs that proxy must allow 64 MiB",
+        429 => "it limits how often this address may ask; try again later, or add --retry-for",
+        502 | 503 => "it has no relay to pass the request to; check that the relays are running",
+        504 => "the relay behind it did not answer in time; see that relay's /readyz and its log",
+        _ => "it gave no reason; check that the URL is a fleetkey relay's",
     }
 }
 

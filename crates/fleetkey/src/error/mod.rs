@@ -58,7 +58,7 @@ pub enum Error {
 
     #[error("gave up on the relay: {cause}")]
     Unreachable { cause: String },
-    #[error("the relay refused ({status} {code}): {detail}")]
+    #[error("{}: {detail}", refuser(*status, code))]
     Refused { status: u16, code: String, detail: String },
     #[error("the relay is behind, so it was rolled back or not told: {lacks}; {cure}")]
     Rollback { lacks: String, cure: String },
@@ -218,4 +218,11 @@ fn retention_words(retention: Option<Duration>) -> String {
         "it deletes what has expired after its retention{}, which --retention-days sets",
         days.unwrap_or_default()
     )
+}
+
+fn refuser(status: u16, code: &str) -> String {
+    match code {
+        NO_CODE => format!("a proxy or another server answered {status} in the relay's place"),
+        _ => format!("the relay refused ({status} {code})"),
+    }
 }

@@ -1,7 +1,6 @@
 //! HTTP and HTTPS, with failover between replicas.
 
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -10,6 +9,7 @@ use fleetkey_core::limits;
 use ureq::http::{self, Uri};
 use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
+use super::environment::{self, Environment};
 use super::{Request, Response, Transport, stranger};
 use crate::error::printable;
 use crate::{Error, Result};
@@ -26,25 +26,50 @@ const MEDIA_TYPES: [&str; 2] = ["application/cbor", "application/octet-stream"];
 /// The usual [`Transport`]. It stays with one URL until that fails, then moves to the next.
 #[derive(Debug)]
 pub struct Http {
-    agent: ureq::Agent,
-    urls: Vec<String>,
+    replicas: Vec<Replica>,
     current: AtomicUsize,
+}
+
+#[derive(Debug)]
+struct Replica {
+    url: String,
+    agent: ureq::Agent,
+    /// Its address, and the variable that names it.
+    proxy: Option<(String, &'static str)>,
 }
 
 impl Http {
     /// Replicas of one relay. With `ca_pem`, HTTPS trusts those certificates and no others.
+    ///
+    /// It heeds `http_proxy`, `https_proxy`, `all_proxy`, `no_proxy`, `CURL_CA_BUNDLE` and
+    /// `SSL_CERT_FILE`.
     pub fn new(urls: &[impl AsRef<str>], ca_pem: Option<&[u8]>) -> Result<Self> {
         let parsed = urls.iter().map(|url| parse(url.as_ref())).collect::<Result<Vec<_>>>()?;
         if parsed.is_empty() {
             return Err(Error::Invalid("no relay was given; give its URL".into()));
         }
+        let env = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let roots = match ca_pem {
+            Some(pem) => roots(pem, "the CA file")?,
+            None if parsed.iter().all(|uri| uri.scheme_str() == Some("http")) => RootCerts::WebPki,
+            None => environment::bundle(&env)?
+                .map_or(Ok(RootCerts::WebPki), |(pem, name)| roots(&pem, name))?,
+        };
         #[allow(deprecated, reason = "ring has no post-quantum TLS, but no key depends on TLS")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = TlsConfig::builder()
-            .unversioned_rustls_crypto_provider(provider)
-            .root_certs(ca_pem.map_or(Ok(RootCerts::WebPki), roots)?);
-        let mut config = ureq::Agent::config_builder()
-            .tls_config(tls.build())
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider);
+        let tls = tls.root_certs(roots).build();
+        let replicas = parsed.iter().map(|uri| Replica::new(uri, tls.clone(), &env));
+        Ok(Self { replicas: replicas.collect::<Result<_>>()?, current: AtomicUsize::new(0) })
+    }
+}
+
+impl Replica {
+    fn new(uri: &Uri, tls: TlsConfig, env: Environment<'_>) -> Result<Self> {
+        let proxy = environment::proxy(uri, env)?;
+        let config = ureq::Agent::config_builder()
+            .tls_config(tls)
+            .proxy(proxy.clone().map(|(proxy, _)| proxy))
             .http_status_as_error(false)
             .max_redirects(0)
             .max_idle_connections(IDLE_CONNECTIONS)
@@ -53,17 +78,17 @@ impl Http {
             .timeout_send_body(Some(BODY_TIMEOUT))
             .timeout_recv_response(Some(WRITE_TIMEOUT))
             .timeout_recv_body(Some(BODY_TIMEOUT));
-        if parsed.iter().all(is_loopback) {
-            config = config.proxy(None);
-        }
-        let urls =
-            parsed.iter().map(|uri| uri.to_string().trim_end_matches('/').to_owned()).collect();
-        Ok(Self { agent: config.build().into(), urls, current: AtomicUsize::new(0) })
+        Ok(Self {
+            url: uri.to_string().trim_end_matches('/').to_owned(),
+            agent: config.build().into(),
+            proxy: proxy.map(|(proxy, name)| (format!("{}:{}", proxy.host(), proxy.port()), name)),
+        })
     }
 
-    fn send_to(&self, url: &str, request: &Request<'_>) -> Result<Response, ureq::Error> {
-        let mut head =
-            http::Request::builder().method(request.method).uri(format!("{url}{}", request.path));
+    fn send(&self, request: &Request<'_>) -> Result<Response, ureq::Error> {
+        let mut head = http::Request::builder()
+            .method(request.method)
+            .uri(format!("{}{}", self.url, request.path));
         if let Some(token) = request.token {
             head = head
                 .header("authorization", format!("Bearer {}", hex::encode(token.expose_secret())));
@@ -78,6 +103,14 @@ impl Http {
         if reply.status() == 200 && !kind.is_some_and(|kind| MEDIA_TYPES.contains(&kind)) {
             return Err(ureq::Error::StatusCode(200));
         }
+        // A redirect is never followed, since a token would go with it. Its target is the reason.
+        let target = reply.headers().get("location").and_then(|value| value.to_str().ok());
+        if let Some(target) = target.filter(|_| reply.status().is_redirection()) {
+            let base = target.split("/v1/").next().unwrap_or(target);
+            let detail = format!("it redirects to {base}; if that is the relay, give that URL");
+            let body = serde_json::json!({ "detail": detail }).to_string();
+            return Ok(Response::new(reply.status().as_u16(), body.into()));
+        }
         let seconds =
             reply.headers().get("retry-after").and_then(|value| value.to_str().ok()?.parse().ok());
         Ok(Response {
@@ -90,42 +123,50 @@ impl Http {
                 .read_to_vec()?,
         })
     }
+
+    fn blame(&self, error: &ureq::Error) -> String {
+        let (url, tls) = (
+            &self.url,
+            match error {
+                ureq::Error::Rustls(error) => Some(error),
+                ureq::Error::Io(error) => error.get_ref().and_then(|inner| inner.downcast_ref()),
+                _ => None,
+            },
+        );
+        let cure = match (tls, error, &self.proxy) {
+            (_, &ureq::Error::StatusCode(status), _) => {
+                return format!("at {url}, {}", stranger(status));
+            }
+            (Some(rustls::Error::InvalidCertificate(_)), ..) => {
+                "the relay needs a certificate for this host, in date, and signed by a separate CA; if that CA is private, give it with --relay-ca"
+            }
+            (Some(_), ..) | (_, ureq::Error::Protocol(_), _) => {
+                "check whether the URL should start with http or https"
+            }
+            (.., Some((proxy, name))) => {
+                return format!(
+                    "the proxy {proxy}, from {name}, gave no way to {url}: {error}; \
+                     check that proxy, or add the relay's host to no_proxy"
+                );
+            }
+            _ => "check the URL and that the relay is running",
+        };
+        format!("cannot reach {url}: {error}; {cure}")
+    }
 }
 
 impl Transport for Http {
     fn send(&self, request: &Request<'_>) -> io::Result<Response> {
-        let first = self.current.load(Ordering::Relaxed);
+        let (first, count) = (self.current.load(Ordering::Relaxed), self.replicas.len());
         let mut last = Err(io::ErrorKind::NotConnected.into());
-        for (index, url) in self.urls.iter().enumerate().cycle().skip(first).take(self.urls.len()) {
-            last = self.send_to(url, request).map_err(|cause| {
-                io::Error::other(match cause {
-                    ureq::Error::StatusCode(status) => format!("at {url}, {}", stranger(status)),
-                    _ => format!("cannot reach {url}: {cause}; {}", cure(&cause)),
-                })
-            });
+        for (index, replica) in self.replicas.iter().enumerate().cycle().skip(first).take(count) {
+            last = replica.send(request).map_err(|error| io::Error::other(replica.blame(&error)));
             if last.as_ref().is_ok_and(|response| response.status < 500) {
                 self.current.store(index, Ordering::Relaxed);
                 break;
             }
         }
         last
-    }
-}
-
-fn cure(error: &ureq::Error) -> &'static str {
-    let tls = match error {
-        ureq::Error::Rustls(error) => Some(error),
-        ureq::Error::Io(error) => error.get_ref().and_then(|inner| inner.downcast_ref()),
-        _ => None,
-    };
-    match (tls, error) {
-        (Some(rustls::Error::InvalidCertificate(_)), _) => {
-            "the relay needs a certificate for this host, in date, and signed by a separate CA; if that CA is private, give it with --relay-ca"
-        }
-        (Some(_), _) | (_, ureq::Error::Protocol(_)) => {
-            "check whether the URL should start with http or https"
-        }
-        _ => "check the URL and that the relay is running",
     }
 }
 
@@ -143,18 +184,13 @@ fn parse(url: &str) -> Result<Uri> {
     })
 }
 
-fn is_loopback(uri: &Uri) -> bool {
-    let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback())
-}
-
-fn roots(pem: &[u8]) -> Result<RootCerts> {
+fn roots(pem: &[u8], source: &str) -> Result<RootCerts> {
     let certificates = ureq::tls::parse_pem(pem).filter_map(|item| match item {
         Ok(PemItem::Certificate(certificate)) => Some(certificate),
         _ => None,
     });
     match &certificates.collect::<Vec<_>>()[..] {
-        [] => Err(Error::Invalid("the CA file holds no PEM certificate".into())),
+        [] => Err(Error::Invalid(format!("{source} holds no PEM certificate"))),
         certificates => Ok(RootCerts::new_with_certs(certificates)),
     }
 }

@@ -1,5 +1,6 @@
 //! The client of a relay: a transport, and retries.
 
+mod environment;
 mod http;
 mod routes;
 
@@ -19,8 +20,10 @@ use crate::{Error, Result};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A relay holds a request for no longer than this.
-const LONGEST_WAIT: Duration = Duration::from_secs(60);
+/// Proxies and load balancers commonly give up on a reply after 60 seconds.
+const LONGEST_WAIT: Duration = Duration::from_secs(50);
+/// A held request that fails after this long was cut off for being idle, and so had no news.
+const HELD: Duration = Duration::from_secs(1);
 
 /// A relay, or several replicas of one. Clones share their connections.
 #[derive(Clone)]
@@ -91,7 +94,7 @@ impl Relay {
         Self { patience, ..self }
     }
 
-    /// Returns when there is news since `bookmark`, or after `at_most` (capped at a minute).
+    /// Returns when there is news since `bookmark`, or after `at_most` (capped at 50 seconds).
     ///
     /// It needs no home, so the home can be closed, and used by others, meanwhile.
     pub fn wait_for_news(&self, bookmark: Bookmark, at_most: Duration) -> Result<()> {
@@ -100,7 +103,7 @@ impl Relay {
         self.hold(format!("/v1/board?party={party}&v={VERSION}&after={cursor}&"), wait)
     }
 
-    /// Returns when `query` has its result, or after `at_most` (capped at a minute).
+    /// Returns when `query` has its result, or after `at_most` (capped at 50 seconds).
     pub fn wait_for_result(&self, query: QueryId, at_most: Duration) -> Result<()> {
         self.hold(format!("/v1/queries/{query}/status?"), at_most.min(LONGEST_WAIT))
     }
@@ -127,6 +130,7 @@ impl Relay {
         let mut first_failure = None;
         let mut ceiling = FIRST_PAUSE;
         loop {
+            let began = Instant::now();
             let (cause, asked) = match self.transport.send(&sent) {
                 Ok(response) => match request.judge(response.status) {
                     Verdict::Answered | Verdict::Refused => return Ok(response),
@@ -138,6 +142,9 @@ impl Relay {
                 },
                 Err(cause) => (printable(&cause.to_string()), None),
             };
+            if !wait.is_zero() && began.elapsed() >= HELD {
+                return Ok(Response::new(200, Vec::new()));
+            }
             // Jitter, so that a fleet that was turned away together does not come back together.
             let pause = asked
                 .unwrap_or_default()

@@ -19,13 +19,16 @@ use crate::table::Format;
 const PROGRESS_EVERY: Duration = Duration::from_secs(3);
 /// How often a wait for keys looks for new shares.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// Long enough for a relay or its database to restart.
+const OUTAGE: Duration = Duration::from_secs(120);
 
 pub fn ask(question: Question<'_>, format: Format, context: &Context) -> Result<ExitCode> {
-    let (relay, mut watch) = (context.relay()?, Watch::new());
+    let (mut relay, mut watch) = (context.relay()?, Watch::new());
     let mut known = None;
     loop {
         let started = Instant::now();
         let asking = watch.step(context, |querier| querier.ask_question(&relay, question))?;
+        relay = patient(relay, context);
         watch.spinner.suspend(|| {
             querier::tell(&asking.synced, false);
             if let Some(id) = asking.query.filter(|_| known.is_none()) {
@@ -50,7 +53,7 @@ pub fn ask(question: Question<'_>, format: Format, context: &Context) -> Result<
 }
 
 pub fn result(id: QueryId, wait: bool, format: Format, context: &Context) -> Result<ExitCode> {
-    let (relay, mut watch) = (context.relay()?, Watch::new());
+    let (mut relay, mut watch) = (context.relay()?, Watch::new());
     loop {
         let state = watch.step(context, |querier| querier.result(&relay, id))?;
         if let QueryState::Done(release) = &state {
@@ -65,6 +68,7 @@ pub fn result(id: QueryId, wait: bool, format: Format, context: &Context) -> Res
             note!("waiting: {state}; ask again later, or add --wait");
             return Ok(release::WAITING.into());
         }
+        relay = patient(relay, context);
         watch.show(&state);
         if matches!(state, QueryState::AwaitingKeys { .. }) {
             let synced = watch.step(context, |querier| querier.sync(&relay))?;
@@ -73,6 +77,11 @@ pub fn result(id: QueryId, wait: bool, format: Format, context: &Context) -> Res
         }
         watch.wait(context, &relay, Some(id), &state)?;
     }
+}
+
+/// Once a relay has answered, its URL is right, and a failure is likely to pass.
+fn patient(relay: Relay, context: &Context) -> Relay {
+    relay.with_patience(context.retry_for.unwrap_or(OUTAGE))
 }
 
 /// A wait on one query, which says each thing once.
