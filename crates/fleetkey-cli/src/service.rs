@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use fleetkey::{Error, TokenFault};
 
 use crate::output::note;
 
@@ -23,6 +24,30 @@ impl Said {
             .filter(|remark| !self.0.contains(remark))
             .for_each(|remark| note!("{remark}"));
         self.0 = remarks;
+    }
+}
+
+/// Opens a service's home for the first time. Any fault ends the service, but for a wrong PIN.
+///
+/// Only this process knows which PINs were refused. If it ended, its supervisor would start another,
+/// which would offer the same PIN, until the token locked.
+pub fn start<T>(open: impl Fn() -> Result<T>) -> Result<T> {
+    let (mut pause, mut said, mut was_refused) = (SHORTEST_PAUSE, Said::default(), false);
+    loop {
+        let error = match open() {
+            Ok(home) => return Ok(home),
+            Err(error) => error,
+        };
+        was_refused |= matches!(
+            error.downcast_ref(),
+            Some(Error::Token { fault: TokenFault::WrongPin { .. }, .. })
+        );
+        if !was_refused {
+            return Err(error);
+        }
+        said.once(vec![format!("error: {error:#}")]);
+        std::thread::sleep(pause);
+        pause = LONGEST_PAUSE.min(pause * 2);
     }
 }
 

@@ -193,7 +193,7 @@ impl Membership {
 /// The home is open only during a visit, so its owner can import and open files in between.
 fn keep_visiting(context: &Context, every: Option<Duration>) -> Result<()> {
     let relay = context.relay()?;
-    note!("Running as a device of class {}.", context.device()?.name());
+    note!("Running as a device of class {}.", service::start(|| context.device())?.name());
     let mut connected_since = None;
     service::forever(every, |said| {
         let since = connected_since.take().unwrap_or_else(Instant::now);

@@ -46,7 +46,7 @@ pub fn run(command: Command, context: &Context) -> Result<()> {
             Ok(())
         }
         Command::Run { every } => {
-            note!("Running as querier {}.", context.querier()?.name());
+            note!("Running as querier {}.", service::start(|| context.querier())?.name());
             service::forever(every, |said| round(context, &relay, every, said))
         }
     }

@@ -4,6 +4,8 @@ use std::fs;
 use std::io::{BufRead as _, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -18,6 +20,9 @@ pub struct Bench {
 
 /// A process that ends with its test.
 pub struct Running(pub Child);
+
+/// What a process says on standard error.
+pub struct Heard(mpsc::Receiver<String>);
 
 pub trait Outcome {
     /// Runs it, needs success, and returns standard output.
@@ -74,13 +79,17 @@ impl Bench {
 
     /// Starts a relay on loopback for the authority in `ca`, and publishes to it.
     pub fn start_relay(&mut self) {
+        self.start_empty_relay();
+        self.run("authority publish --home ca");
+    }
+
+    pub fn start_empty_relay(&mut self) {
         let mut relay =
             self.fleetkey("relay --fleet ca/fleet.pem --store relay.db --listen 127.0.0.1:0");
         let mut relay =
             Running(relay.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         let url = BufReader::new(relay.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         self.relay = Some((relay, url));
-        self.run("authority publish --home ca");
     }
 
     /// Runs `inspect.c`, which talks to SoftHSM with no code of ours in between.
@@ -130,6 +139,11 @@ pub fn softhsm() -> PathBuf {
         .expect("install softhsm2, or set FLEETKEY_TEST_SOFTHSM to its module")
 }
 
+/// A file of this repository.
+pub fn page(path: &str) -> String {
+    fs::read_to_string(format!("{}/../../{path}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
 /// The content of the first block of that label.
 pub fn block(pem: &str, label: &str) -> Vec<u8> {
     let (_, rest) = pem.split_once(&format!("-----BEGIN {label}-----")).unwrap();
@@ -159,6 +173,25 @@ impl Outcome for Command {
         assert!(stderr.contains(cause), "{self:?} should say {cause:?}: {stderr}");
         assert!(!stderr.contains(PIN), "{stderr}");
         stderr
+    }
+}
+
+impl Running {
+    pub fn overheard(command: &mut Command) -> (Self, Heard) {
+        let mut running = Self(command.stderr(Stdio::piped()).spawn().unwrap());
+        let (said, heard) = mpsc::channel();
+        let lines = BufReader::new(running.0.stderr.take().unwrap()).lines();
+        std::thread::spawn(move || {
+            lines.map_while(Result::ok).try_for_each(|line| said.send(line))
+        });
+        (running, Heard(heard))
+    }
+}
+
+impl Heard {
+    #[track_caller]
+    pub fn wait_for(&self, words: &str) {
+        while !self.0.recv_timeout(Duration::from_secs(60)).unwrap().contains(words) {}
     }
 }
 

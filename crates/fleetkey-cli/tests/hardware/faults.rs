@@ -1,9 +1,5 @@
 //! What is said when a token is absent, locked or wrong, and how often a PIN is tried.
 
-use std::io::{BufRead as _, BufReader};
-use std::process::Stdio;
-use std::sync::mpsc;
-use std::time::Duration;
 use std::{fs, thread};
 
 use fleetkey::storage::Folder;
@@ -42,6 +38,7 @@ fn each_fault_of_a_token_is_named_at_start_up() {
     bench.start_relay();
     let start = || bench.fleetkey("device sync --home dev");
     start().env_remove("FLEETKEY_PIN").fails("needs a PIN");
+    bench.fleetkey("device run --home dev").env_remove("FLEETKEY_PIN").fails("needs a PIN");
     start().env("FLEETKEY_PIN", format!("{PIN}?")).fails("the PIN from FLEETKEY_PIN is wrong");
 
     let in_other = |other: &Bench, cause| {
@@ -88,18 +85,18 @@ fn a_running_device_tries_a_wrong_pin_once_and_takes_up_a_corrected_one() {
     let mut bench = device("?pin-source=pin");
     bench.start_relay();
     let mut run = bench.fleetkey("device run --every 1s --home dev");
-    let mut device =
-        Running(run.env(MODULE, bench.watched_module()).stderr(Stdio::piped()).spawn().unwrap());
-    let (said, heard) = mpsc::channel();
-    let lines = BufReader::new(device.0.stderr.take().unwrap()).lines();
-    thread::spawn(move || lines.map_while(Result::ok).try_for_each(|line| said.send(line)));
-    let hear =
-        |words| while !heard.recv_timeout(Duration::from_secs(60)).unwrap().contains(words) {};
+    bench.write("pin", "wrong at first");
+    let (_device, heard) = Running::overheard(run.env(MODULE, bench.watched_module()));
+    let hear = |words| heard.wait_for(words);
     let set_pin = |pin| {
         bench.write("next-pin", pin);
         fs::rename(bench.path("next-pin"), bench.path("pin")).unwrap();
     };
 
+    hear("is wrong");
+    set_pin("");
+    hear("must hold one line");
+    set_pin(PIN);
     hear("Running");
     set_pin("wrong");
     bench.write("reset", "");
@@ -109,7 +106,7 @@ fn a_running_device_tries_a_wrong_pin_once_and_takes_up_a_corrected_one() {
     hear("must hold one line");
     set_pin("wrong");
     hear("is wrong");
-    assert_eq!(bench.logins(), 2);
+    assert_eq!(bench.logins(), 3);
 
     bench.run("exchange start --home grid");
     set_pin(PIN);
