@@ -11,10 +11,10 @@ use crate::output::note;
 #[derive(clap::Args)]
 #[group(id = "key_source")]
 pub struct KeySource {
-    /// The kind of signing key to make [default: ed25519]
+    /// The kind of signing key to make [default: ed25519, or p256 in a token that lacks it]
     #[arg(long, value_enum)]
     algorithm: Option<Scheme>,
-    /// Use the Ed25519 or P-256 key in this PEM file, in place of a new one
+    /// Use the Ed25519 or P-256 key in this PEM or DER file, in place of a new one
     #[arg(long, value_name = "FILE", conflicts_with = "algorithm")]
     signing_key: Option<PathBuf>,
     /// Keep the keys in a PKCS#11 token: those of this label, or else new ones made in it

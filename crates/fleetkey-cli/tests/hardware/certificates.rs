@@ -39,7 +39,7 @@ fn a_flaw_in_any_certificate_is_named() {
         ("leaf", LEAF, FUTURE, "not valid until 2201"),
         ("leaf", CA, VALID, "put the leaf first"),
         ("leaf", "keyUsage=keyAgreement", VALID, "digitalSignature"),
-        ("leaf", "1.2.3.4=critical,ASN1:NULL", VALID, "UnsupportedCriticalExtension"),
+        ("leaf", "1.2.3.4=critical,ASN1:NULL", VALID, "critical extension 1.2.3.4"),
         ("middle", CA, EXPIRED, "expired at 2002"),
         ("middle", "basicConstraints=CA:FALSE", VALID, "an issuer in it is not a CA"),
         ("middle", no_signing, VALID, "keyCertSign"),
@@ -155,6 +155,68 @@ fn files_of_certificates_are_bounded_and_no_option_is_ignored() {
             .fleetkey(&format!("authority add-class a --home ca --out a.out {options}"))
             .fails("Usage");
     }
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn der_files_and_the_keys_of_gnutls_are_read() {
+    let maker = Maker::new();
+    let der = |file: &str, label| block(&maker.0.read(file), label);
+    // Synthetic keys from certtool, which writes a scalar whose top bit is set in 33 bytes.
+    for (name, pem, label) in [
+        ("sec1", include_str!("fixtures/synthetic-gnutls.key"), "EC PRIVATE KEY"),
+        ("pkcs8", include_str!("fixtures/synthetic-gnutls-pkcs8.key"), "PRIVATE KEY"),
+    ] {
+        assert!(block(pem, label).windows(3).any(|start| start == [0x04, 33, 0]));
+        maker.0.write("leaf.key", pem);
+        maker.0.write("leaf.der", block(pem, label));
+        for form in ["key", "der"] {
+            maker.enrol(&format!("{name}-{form}"), &format!("leaf.{form}"));
+            let public = |file: &str| maker.0.openssl(&format!("pkey -pubout -in {file}"));
+            assert_eq!(public(&format!("{name}-{form}.key")), public("leaf.key"));
+        }
+    }
+    maker.issue("leaf", "middle", LEAF, VALID);
+    let mut enrol = maker.enrol("a", "leaf.der");
+    let chain = [der("leaf.pem", "CERTIFICATE"), der("middle.pem", "CERTIFICATE")].concat();
+    maker.0.write("root.pem", der("root.pem", "CERTIFICATE"));
+    maker.0.write("chain.pem", &chain[..chain.len() - 1]);
+    enrol.fails("certificate 2 is damaged");
+    maker.0.write("chain.pem", chain);
+    enrol.passes();
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn the_work_that_a_chain_causes_is_bounded() {
+    let maker = Maker::new();
+    let list =
+        |form: &str| Vec::from_iter((0..70).map(|n| format!("{form}:{n}.example"))).join(",");
+    maker.issue("leaf", "middle", &format!("subjectAltName={}", list("DNS")), VALID);
+    maker.issue(
+        "middle",
+        "root",
+        &format!("{CA}\nnameConstraints={}", list("permitted;DNS")),
+        VALID,
+    );
+    maker.enrol("a", "leaf.key").fails("cannot be compared");
+
+    // Each of these is the issuer of every other.
+    maker.issue("middle", "middle", CA, VALID);
+    maker.0.write("middle.pem", maker.0.read("middle.pem").repeat(63));
+    maker.enrol("a", "leaf.key").fails("certificate chain is refused");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn the_algorithm_outside_the_signed_part_must_be_the_one_inside() {
+    let maker = Maker::new();
+    let mut leaf = block(&maker.0.read("leaf.pem"), "CERTIFICATE");
+    let ecdsa_with_sha256 = [0x2a, 0x86, 0x48, 0xce, 0x3d, 4, 3, 2];
+    let outside = leaf.windows(8).rposition(|bytes| bytes == ecdsa_with_sha256).unwrap();
+    leaf[outside + 7] = 3;
+    maker.0.write("leaf.pem", armor("CERTIFICATE", &leaf));
+    maker.enrol("a", "leaf.key").fails("not its issuer's");
 }
 
 #[test]

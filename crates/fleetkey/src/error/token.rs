@@ -15,7 +15,9 @@ pub enum TokenFault {
     Missing { present: String },
     #[error("several tokens match ({matching}); add token= or serial= to the URI")]
     SeveralTokens { matching: String },
-    #[error("the token is locked; its security officer must set a new PIN")]
+    #[error(
+        "the token is locked; its security officer must set a new PIN, or on a TPM clear the lockout"
+    )]
     Locked,
     #[error(
         "one more wrong PIN would lock the token, so none was tried; log in once with the token's own tool"
@@ -41,4 +43,26 @@ pub enum TokenFault {
     Unfit { what: &'static str, why: &'static str },
     #[error("{0}; check that the token is writable and offers the algorithm")]
     Failed(String),
+    #[error(
+        "the token has no MAC secret of that label ({cause}), and only an authority does without; add an HMAC-SHA-256 key with the token's own tool, or give it a label of its own with mac-object= in the URI"
+    )]
+    #[non_exhaustive]
+    NoMac { cause: String },
+    #[error(
+        "a label holds one object in this token, and that one is taken; give the signing key and the MAC secret a label each, with object= and mac-object= in the URI"
+    )]
+    OneObject,
+    #[error("the token does not sign with {lacks}; make the keys with --algorithm {other}")]
+    #[non_exhaustive]
+    NoAlgorithm { lacks: &'static str, other: &'static str },
+    #[error(
+        "the token's module did not take the {what}: {cause}; add it with the token's own tool, as docs/hardware.md shows for a TPM, and try again"
+    )]
+    #[non_exhaustive]
+    NotTaken { what: &'static str, cause: String },
+    #[error(
+        "the token would not sign {bytes} bytes with Ed25519 (a YubiHSM 2 signs at most 3,134); change to a key made with --algorithm p256, which has no such limit"
+    )]
+    #[non_exhaustive]
+    TooLong { bytes: usize },
 }

@@ -126,7 +126,7 @@ impl Home {
         let device: DeviceId =
             storage::decode(blocks.need(HOME, "a home's identity.pem")?, "home")?;
         let fleet = Fleet::from_bytes(blocks.need(identity::FLEET, "a home's identity.pem")?)?;
-        let party = keys.map_or_else(|| Keys::from_blocks(&blocks), Ok)?.party(&fleet);
+        let party = keys.map_or_else(|| Keys::from_blocks(&blocks), Ok)?.member(&fleet)?;
 
         let moves = blocks.find(MOVES).map_or(Ok(0), |moves| storage::decode(moves, "home"))?;
         let state = after(moves, STATE_FILE);

@@ -30,7 +30,11 @@ enum Place {
     /// The secrets themselves.
     File { signing: Secret, mac: Secret },
     /// The public key, and the token that has the secrets.
-    Token(Token),
+    Token {
+        token: Token,
+        /// Why it has no MAC secret, if it has none.
+        no_mac: Option<String>,
+    },
     /// Only the public key: the application brings the holder each time.
     Application,
 }
@@ -41,9 +45,9 @@ impl Keys {
         Self::in_file(algorithm, Secret::random(&mut rand::rng()))
     }
 
-    /// The Ed25519 or P-256 signing key in a PEM file made by OpenSSL, and a fresh MAC secret.
+    /// The Ed25519 or P-256 signing key in a PEM or DER file, and a fresh MAC secret.
     pub fn with_signing_key(pem: &[u8]) -> Result<Self> {
-        let (algorithm, signing) = pkcs8::read_private(&Blocks::parse(pem)?)?;
+        let (algorithm, signing) = pkcs8::read_private_file(pem)?;
         Self::in_file(algorithm, signing)
     }
 
@@ -53,8 +57,11 @@ impl Keys {
         Self { public, holder, place: Place::Application }
     }
 
-    /// The keys of that label in `token`. If it has none, they are made in it, for `algorithm` or
-    /// else Ed25519. Keys that are there must be for `algorithm`, if one is given.
+    /// The keys of that label in `token`. If it has none, they are made in it: for `algorithm`, or
+    /// else Ed25519 if it has that, or else P-256. Keys that are there must be for `algorithm`, if
+    /// one is given.
+    ///
+    /// If the token has no MAC secret and can make none, the keys serve only an authority.
     pub fn in_token(token: &Token, algorithm: Option<Algorithm>) -> Result<Self> {
         Self::from_token(token, TokenKey::open_or_generate(token, algorithm))
     }
@@ -76,7 +83,7 @@ impl Keys {
     /// The same keys, whose file will name only their label: no particular token, and no PIN file.
     #[must_use]
     pub fn for_any_token(mut self) -> Self {
-        if let Place::Token(token) = &mut self.place {
+        if let Place::Token { token, .. } = &mut self.place {
             *token = token.in_any_token();
         }
         self
@@ -98,7 +105,7 @@ impl Keys {
                     Zeroizing::new(storage::encode(&<&ByteSlice>::from(&mac.expose_secret()[..])));
                 Ok([signing.as_str(), &Zeroizing::new(armor::block(MAC, &mac))].concat().into())
             }
-            Place::Token(token) => {
+            Place::Token { token, .. } => {
                 let uri = armor::block(TOKEN, &storage::encode(&token.to_stored()));
                 Ok((uri + &pkcs8::write_public(&self.public)?).into())
             }
@@ -114,7 +121,7 @@ impl Keys {
     /// The token that holds these keys, if one does.
     pub fn token(&self) -> Option<&Token> {
         match &self.place {
-            Place::Token(token) => Some(token),
+            Place::Token { token, .. } => Some(token),
             _ => None,
         }
     }
@@ -135,6 +142,15 @@ impl Keys {
         }
     }
 
+    /// For a class, a unit or a querier, which need the MAC secret.
+    pub(crate) fn member(&self, fleet: &Fleet) -> Result<Party> {
+        if let Place::Token { token, no_mac: Some(cause) } = &self.place {
+            let fault = TokenFault::NoMac { cause: cause.clone() };
+            return Err(Error::Token { token: token.to_string(), fault });
+        }
+        Ok(self.party(fleet))
+    }
+
     pub(crate) fn party(&self, fleet: &Fleet) -> Party {
         Party::new(fleet, self.public.clone(), self.holder.clone())
     }
@@ -143,8 +159,8 @@ impl Keys {
         let key = key.map_err(|fault| Error::Token { token: token.to_string(), fault })?;
         Ok(Self {
             public: key.public.clone(),
+            place: Place::Token { token: token.clone(), no_mac: key.no_mac() },
             holder: Arc::new(key),
-            place: Place::Token(token.clone()),
         })
     }
 

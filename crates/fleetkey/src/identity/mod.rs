@@ -85,7 +85,9 @@ pub(crate) fn fleet_to_pem(fleet: &Fleet) -> Result<String> {
 impl Identity {
     /// Checks that `keys` are the ones that were enrolled, by using them.
     pub fn new(keys: Keys, enrolment: Enrolment) -> Result<Self> {
-        enrolment.inner.check_keys(&keys.party(enrolment.inner.trust.fleet()), &mut rand::rng())?;
+        enrolment
+            .inner
+            .check_keys(&keys.member(enrolment.inner.trust.fleet())?, &mut rand::rng())?;
         Ok(Self { keys, enrolment, unit: None })
     }
 
@@ -124,6 +126,7 @@ impl Identity {
     /// can be made [in its token](Keys::in_token), and nothing has to be loaded into that.
     pub fn sealed_under(self, keys: Keys) -> Result<Self> {
         self.unit.as_ref().ok_or_else(no_unit)?;
+        keys.member(self.enrolment.inner.trust.fleet())?;
         Ok(Self { keys, ..self })
     }
 
@@ -152,7 +155,7 @@ pub(crate) fn no_unit() -> Error {
 impl Request {
     /// Asks for `keys` to be enrolled in `fleet` as `name`.
     pub fn new(fleet: &Fleet, keys: &Keys, name: Name) -> Result<Self> {
-        let application = Application::new(&keys.party(fleet), name)?;
+        let application = Application::new(&keys.member(fleet)?, name)?;
         Ok(Self { application, proposal: None, before: None })
     }
 

@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error as Pkcs11Error, RvError};
+use cryptoki::mechanism::MechanismType;
 use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::RawAuthPin;
@@ -45,7 +46,20 @@ struct Login {
     refused: Vec<[u8; 32]>,
 }
 
-pub(super) fn session(token: &Token) -> Result<Shared> {
+/// A token that is logged in.
+pub(super) struct Link {
+    pub session: Shared,
+    library: Pkcs11,
+    slot: Slot,
+}
+
+impl Link {
+    pub fn offers(&self, mechanism: MechanismType) -> Result<bool> {
+        Ok(self.library.get_mechanism_list(self.slot)?.contains(&mechanism))
+    }
+}
+
+pub(super) fn link(token: &Token) -> Result<Link> {
     let path = module_path(token)?;
     let mut modules = lock(&MODULES);
     let module = match modules.entry(path) {
@@ -59,8 +73,10 @@ pub(super) fn session(token: &Token) -> Result<Shared> {
     let login =
         module.tokens.entry((info.serial_number().into(), info.label().into())).or_default();
     login.session.take_if(|session| !is_usable(&lock(session), slot, &info));
+    let link =
+        |session: &Shared| Link { session: session.clone(), library: module.library.clone(), slot };
     if let Some(session) = &login.session {
-        return Ok(session.clone());
+        return Ok(link(session));
     }
     let session = if info.write_protected() {
         module.library.open_ro_session(slot)?
@@ -70,7 +86,7 @@ pub(super) fn session(token: &Token) -> Result<Shared> {
     if !is_usable(&session, slot, &info) {
         log_in(&session, token, &info, &mut login.refused)?;
     }
-    Ok(login.session.insert(Arc::new(Mutex::new(session))).clone())
+    Ok(link(login.session.insert(Arc::new(Mutex::new(session)))))
 }
 
 /// Nothing here is left half-changed by a panic, so a poisoned lock is still good.
@@ -159,7 +175,7 @@ fn log_in(
     if info.user_pin_locked() {
         return Err(TokenFault::Locked);
     }
-    // `refused` dies with the process, and a service manager restarts a failing one for ever.
+    // `refused` dies with the process, and a timer or a script starts one after another.
     if info.user_pin_final_try() {
         return Err(TokenFault::LastTry);
     }

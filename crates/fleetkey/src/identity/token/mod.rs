@@ -1,147 +1,173 @@
-//! Keys in a PKCS#11 token: a signing key pair and a MAC secret under one label.
+//! Keys in a PKCS#11 token: a signing key pair and, for all but an authority, a MAC secret.
 //!
-//! Nothing here changes or destroys an object in a token. It only adds those that are absent.
+//! Nothing here changes or destroys an object that it found in a token. It adds those that are absent.
 
 mod login;
+mod making;
 mod objects;
+mod signing;
 mod uri;
 
-use cryptoki::object::ObjectHandle;
-use ed25519_dalek::Verifier as _;
+use cryptoki::mechanism::MechanismType;
+use cryptoki::object::{ObjectClass, ObjectHandle};
 use fleetkey_core::{Algorithm, Error as Protocol, KeyHolder, PublicKey, Secret, SoftKey};
 
 pub use uri::Token;
 
-use self::login::{Shared, lock};
-use self::objects::Objects;
+use self::login::{Link, Shared, lock};
+use self::objects::{MAC, Objects, PUBLIC, SIGNING};
 use crate::error::{TokenFault, printable};
 
 type Result<T> = std::result::Result<T, TokenFault>;
+
+const NO_HMAC: &str = "its module has no HMAC";
 
 /// A [`KeyHolder`] that has shown that it signs for `public`.
 pub(super) struct TokenKey {
     pub public: PublicKey,
     session: Shared,
     signing: ObjectHandle,
-    mac: ObjectHandle,
+    /// Or why there is none.
+    mac: std::result::Result<ObjectHandle, String>,
 }
 
 impl TokenKey {
     /// Finds the secret half of `public`. Adds nothing to the token.
     pub fn open(token: &Token, public: &PublicKey) -> Result<Self> {
-        let session = login::session(token)?;
-        let guard = lock(&session);
-        Self::proven(&Objects::new(&guard, token), public, session.clone())
+        let link = login::link(token)?;
+        let guard = lock(&link.session);
+        Self::proven(&Objects::new(&guard, token), public, &link)
     }
 
     /// Takes the keys of that label, or makes them in the token.
     ///
-    /// A signing key that came without a MAC secret, as from a chip's maker, is given one.
+    /// A signing key with no MAC secret, as from a chip's maker, is given one if the token can.
     pub fn open_or_generate(token: &Token, wanted: Option<Algorithm>) -> Result<Self> {
-        let session = login::session(token)?;
-        let guard = lock(&session);
+        let link = login::link(token)?;
+        let guard = lock(&link.session);
         let objects = Objects::new(&guard, token);
         let (signing, mac) = (objects.signing()?, objects.mac()?);
         if signing.is_none() {
             // What is there belongs to other keys, and a new key must not inherit it.
-            if mac.is_some() || objects.public()?.is_some() {
+            if mac.is_some() || objects.shows_other_than(None)? {
                 return Err(TokenFault::Unfit { what: "set of keys", why: "has no signing key" });
             }
-            objects.generate_pair(wanted.unwrap_or_default())?;
+            making::generate_pair(&objects, offered(&link, wanted)?)?;
         }
-        let public = objects.public()?.ok_or(TokenFault::NoKey { what: objects::PUBLIC })?;
-        if wanted.is_some_and(|wanted| wanted != public.algorithm()) {
-            return Err(TokenFault::Unfit {
-                what: objects::SIGNING,
-                why: "is of another algorithm",
-            });
+        let signing = objects.signing()?.ok_or(TokenFault::NoKey { what: SIGNING })?;
+        let unfit = |why| TokenFault::Unfit { what: SIGNING, why };
+        let held = objects.algorithm(signing)?.ok_or(unfit("is neither Ed25519 nor P-256"))?;
+        if wanted.is_some_and(|wanted| wanted != held) {
+            return Err(unfit("is of another algorithm"));
         }
-        if mac.is_none() {
-            objects.generate_mac()?;
-        }
-        Self::proven(&objects, &public, session.clone())
+        let public = objects.public_half(signing)?;
+        let public = public.ok_or(TokenFault::NoKey { what: "public key or certificate" })?;
+        // An authority needs none, so a failure to make one is told only to those who do.
+        let mac = match mac {
+            Some(mac) => Ok(mac),
+            None if !link.offers(MechanismType::SHA256_HMAC)? => Err(NO_HMAC.into()),
+            None => match making::generate_mac(&objects) {
+                Ok(mac) => Ok(mac),
+                Err(TokenFault::NotTaken { cause, .. }) => Err(cause),
+                Err(TokenFault::OneObject) => Err("a label holds one object".into()),
+                Err(other) => return Err(other),
+            },
+        };
+        Ok(Self { public, session: link.session.clone(), signing, mac })
     }
 
     /// Loads these secrets. All that the label already names is checked before anything is added,
     /// so a repeat changes nothing and a load that was cut short is completed.
     pub fn load(token: &Token, public: &PublicKey, signing: &Secret, mac: &Secret) -> Result<Self> {
         let reference = SoftKey::new(public.algorithm(), signing, mac.clone())?;
-        let session = login::session(token)?;
-        let guard = lock(&session);
+        let link = login::link(token)?;
+        let guard = lock(&link.session);
         let objects = Objects::new(&guard, token);
-        let held = (objects.signing()?, objects.public()?, objects.mac()?);
-        if let Some(key) = held.0 {
-            check_signing(&objects, key, public)?;
+        let held = objects.signing()?;
+        match held {
+            Some(key) => check_signing(&objects, key, public)?,
+            None => offered(&link, Some(public.algorithm())).map(drop)?,
         }
-        if held.1.as_ref().is_some_and(|held| held != public) {
-            return Err(TokenFault::WrongKey { what: objects::PUBLIC });
+        if objects.shows_other_than(Some(public))? {
+            return Err(TokenFault::WrongKey { what: PUBLIC });
         }
-        let mac_key = held.2.map_or_else(|| objects.import_mac(mac), Ok)?;
-        let probe = probe();
-        if objects.hmac(mac_key, &probe)? != reference.mac(&probe)? {
-            return Err(TokenFault::WrongKey { what: objects::MAC });
+        let mac_key = match objects.mac()? {
+            Some(held) => held,
+            None if link.offers(MechanismType::SHA256_HMAC)? => making::import_mac(&objects, mac)?,
+            None => return Err(TokenFault::NoMac { cause: NO_HMAC.into() }),
+        };
+        let probe = signing::probe();
+        if signing::hmac(&guard, mac_key, &probe)? != reference.mac(&probe)? {
+            return Err(TokenFault::WrongKey { what: MAC });
         }
-        if held.1.is_none() {
-            objects.import_public(public)?;
+        // After the MAC secret, so that `open_or_generate` never pairs it with one of the token's own.
+        if held.is_none() {
+            making::import_signing(&objects, public.algorithm(), signing)?;
         }
-        // Last, so that `open_or_generate` never pairs it with a MAC secret of the token's own.
-        if held.0.is_none() {
-            objects.import_signing(public.algorithm(), signing)?;
+        let key = Self::proven(&objects, public, &link)?;
+        // Last, since some tokens show a private key's public half themselves, and take none alone.
+        if objects.has_room_for(ObjectClass::PUBLIC_KEY)?
+            && objects.public_half(key.signing)?.is_none()
+        {
+            making::import_public(&objects, public)?;
         }
-        Self::proven(&objects, public, session.clone())
+        Ok(key)
     }
 
-    fn proven(objects: &Objects<'_>, public: &PublicKey, session: Shared) -> Result<Self> {
-        let signing = objects.signing()?.ok_or(TokenFault::NoKey { what: objects::SIGNING })?;
+    /// Why it has no MAC secret, if it has none.
+    pub fn no_mac(&self) -> Option<String> {
+        self.mac.clone().err()
+    }
+
+    fn proven(objects: &Objects<'_>, public: &PublicKey, link: &Link) -> Result<Self> {
+        let signing = objects.signing()?.ok_or(TokenFault::NoKey { what: SIGNING })?;
         check_signing(objects, signing, public)?;
-        let mac = objects.mac()?.ok_or(TokenFault::NoKey { what: objects::MAC })?;
-        Ok(Self { public: public.clone(), session, signing, mac })
+        let (public, session) = (public.clone(), link.session.clone());
+        Ok(Self { public, session, signing, mac: objects.mac()?.ok_or("none was found".into()) })
     }
 }
 
 impl KeyHolder for TokenKey {
     fn sign(&self, message: &[u8]) -> fleetkey_core::Result<[u8; 64]> {
-        objects::sign(&lock(&self.session), self.signing, self.public.algorithm(), message)
+        signing::sign(&lock(&self.session), self.signing, self.public.algorithm(), message)
             .map_err(|fault| Protocol::Holder(fault.to_string()))
     }
 
     fn mac(&self, message: &[u8]) -> fleetkey_core::Result<Secret> {
-        objects::hmac(&lock(&self.session), self.mac, message)
+        (self.mac.clone().map_err(|cause| TokenFault::NoMac { cause }))
+            .and_then(|key| signing::hmac(&lock(&self.session), key, message))
             .map_err(|fault| Protocol::Holder(fault.to_string()))
     }
 }
 
-/// A label proves nothing, so the key must sign.
+/// `wanted` if the token signs with it. With no wish, Ed25519 if it can make such keys, or P-256.
+fn offered(link: &Link, wanted: Option<Algorithm>) -> Result<Algorithm> {
+    let algorithm = match wanted {
+        Some(wanted) => wanted,
+        None if link.offers(MechanismType::ECC_EDWARDS_KEY_PAIR_GEN)? => Algorithm::Ed25519,
+        None => Algorithm::P256,
+    };
+    let (mechanism, lacks, other) = match algorithm {
+        Algorithm::Ed25519 => (MechanismType::EDDSA, "Ed25519", "p256"),
+        _ => (MechanismType::ECDSA, "P-256", "ed25519"),
+    };
+    link.offers(mechanism)?.then_some(algorithm).ok_or(TokenFault::NoAlgorithm { lacks, other })
+}
+
 fn check_signing(objects: &Objects<'_>, key: ObjectHandle, public: &PublicKey) -> Result<()> {
-    let (algorithm, probe) = (public.algorithm(), probe());
-    if objects.algorithm(key)? == Some(algorithm)
-        && verify(public, &probe, &objects.sign(key, algorithm, &probe)?).is_some()
-    {
-        return Ok(());
-    }
-    Err(TokenFault::WrongKey { what: objects::SIGNING })
+    objects.signs_for(key, public)?.then_some(()).ok_or(TokenFault::WrongKey { what: SIGNING })
 }
 
-/// Fresh, and unlike any message of the protocol.
-fn probe() -> Vec<u8> {
-    [&b"token probe "[..], &rand::random::<[u8; 32]>()].concat()
-}
-
-fn verify(public: &PublicKey, message: &[u8], signature: &[u8; 64]) -> Option<()> {
-    if let Ok(ed25519) = public.as_bytes().try_into() {
-        let key = ed25519_dalek::VerifyingKey::from_bytes(ed25519).ok()?;
-        return key.verify_strict(message, &signature.into()).ok();
+fn describe(error: &cryptoki::error::Error) -> String {
+    match error {
+        cryptoki::error::Error::Pkcs11(code, call) => format!("C_{call:?} gave {code:?}"),
+        other => printable(&other.to_string()),
     }
-    let key = p256::ecdsa::VerifyingKey::from_sec1_bytes(public.as_bytes()).ok()?;
-    key.verify(message, &p256::ecdsa::Signature::from_slice(signature).ok()?).ok()
 }
 
 impl From<cryptoki::error::Error> for TokenFault {
     fn from(error: cryptoki::error::Error) -> Self {
-        Self::Failed(match error {
-            cryptoki::error::Error::Pkcs11(code, call) => format!("C_{call:?} gave {code:?}"),
-            other => printable(&other.to_string()),
-        })
+        Self::Failed(describe(&error))
     }
 }
 

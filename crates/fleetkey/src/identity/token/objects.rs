@@ -1,229 +1,196 @@
-//! The three objects of one label, as PKCS#11 spells them.
+//! Finding the keys that a URI names, however the token's maker laid them out.
 
+use cryptoki::error::{Error as Pkcs11Error, RvError};
 use cryptoki::mechanism::Mechanism;
-use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
-use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
+use cryptoki::object::{Attribute, AttributeType, ObjectClass, ObjectHandle};
 use cryptoki::session::Session;
-use fleetkey_core::{Algorithm, Error as Protocol, PublicKey, Secret};
-use sha2::{Digest as _, Sha256};
+use fleetkey_core::{Algorithm, PublicKey};
+use x509_cert::der::Decode as _;
 use x509_cert::der::asn1::OctetString;
-use x509_cert::der::{Decode as _, Encode as _};
-use zeroize::{Zeroize as _, Zeroizing};
 
-use super::{Result, Token, TokenFault};
+use super::{Result, Token, TokenFault, signing};
+use crate::identity::certificates::Certificate;
 
 pub(super) const SIGNING: &str = "signing key";
 pub(super) const PUBLIC: &str = "public key";
 pub(super) const MAC: &str = "MAC secret";
 
-/// Curves in DER: the object identifiers 1.3.101.112 and 1.2.840.10045.3.1.7.
-const ED25519: &[u8] = b"\x06\x03\x2b\x65\x70";
-const P256: &[u8] = b"\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07";
-/// Ed25519 again, by the name that PKCS#11 3.0 also allows.
-const ED25519_BY_NAME: &[u8] = b"\x13\x0cedwards25519";
+/// Curves in DER. Ed25519 goes by its name, by 1.3.101.112, and by 1.3.6.1.4.1.11591.15.1.
+pub(super) const ED25519: [&[u8]; 3] = [
+    b"\x13\x0cedwards25519",
+    b"\x06\x03\x2b\x65\x70",
+    b"\x06\x09\x2b\x06\x01\x04\x01\xda\x47\x0f\x01",
+];
+pub(super) const P256: [&[u8]; 1] = [b"\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07"];
+
+/// The objects that can show a signing key's public half.
+const HALVES: [ObjectClass; 2] = [ObjectClass::PUBLIC_KEY, ObjectClass::CERTIFICATE];
 
 /// What a URI names in a token.
 pub(super) struct Objects<'a> {
-    session: &'a Session,
-    name: Vec<Attribute>,
+    pub session: &'a Session,
+    pair_name: Vec<Attribute>,
+    mac_name: Vec<Attribute>,
 }
 
 impl<'a> Objects<'a> {
     pub fn new(session: &'a Session, token: &Token) -> Self {
-        let label = token.attribute("object").map(|label| Attribute::Label(label.into()));
+        let label = |name| token.attribute(name).map(|label| Attribute::Label(label.into()));
         let id = token.attribute("id").map(|id| Attribute::Id(id.into()));
-        Self {
-            session,
-            name: [Some(Attribute::Token(true)), label, id].into_iter().flatten().collect(),
-        }
+        let pair_name: Vec<_> = label("object").into_iter().chain(id).collect();
+        let mac_name = label("mac-object").map_or_else(|| pair_name.clone(), |label| vec![label]);
+        Self { session, pair_name, mac_name }
     }
 
+    /// The private key of that name, or else the one that belongs to a public half of that name.
     pub fn signing(&self) -> Result<Option<ObjectHandle>> {
-        self.find_secret(ObjectClass::PRIVATE_KEY, SIGNING)
+        let mut found = self.named(ObjectClass::PRIVATE_KEY)?;
+        if found.is_empty() {
+            for class in HALVES {
+                for half in self.named(class)? {
+                    let Some(public) = self.shown_by(half, class) else { continue };
+                    for key in self.paired(half, ObjectClass::PRIVATE_KEY)? {
+                        if !found.contains(&key) && self.signs_for(key, &public)? {
+                            found.push(key);
+                        }
+                    }
+                }
+            }
+        }
+        self.only_secret(&found, SIGNING)
     }
 
     pub fn mac(&self) -> Result<Option<ObjectHandle>> {
-        self.find_secret(ObjectClass::SECRET_KEY, MAC)
+        self.only_secret(&self.named(ObjectClass::SECRET_KEY)?, MAC)
     }
 
-    pub fn public(&self) -> Result<Option<PublicKey>> {
-        let Some(object) = self.find(ObjectClass::PUBLIC_KEY, PUBLIC)? else { return Ok(None) };
-        let unfit = || TokenFault::Unfit { what: PUBLIC, why: "is neither Ed25519 nor P-256" };
-        let algorithm = self.algorithm(object)?.ok_or_else(unfit)?;
-        let Some(Attribute::EcPoint(point)) = self.read(object, AttributeType::EcPoint)? else {
-            return Err(unfit());
-        };
-        // Some tokens wrap the point in an OCTET STRING and some do not. The lengths never coincide.
-        let key = PublicKey::from_bytes(&point)
-            .ok()
-            .or_else(|| PublicKey::from_bytes(OctetString::from_der(&point).ok()?.as_bytes()).ok());
-        key.filter(|key| key.algorithm() == algorithm).map(Some).ok_or_else(unfit)
+    /// The public half of `key`: from an object with its name or its id, or from the key itself.
+    pub fn public_half(&self, key: ObjectHandle) -> Result<Option<PublicKey>> {
+        let mut sources = Vec::new();
+        for class in HALVES {
+            let halves = [self.named(class)?, self.paired(key, class)?].concat();
+            sources.extend(halves.into_iter().map(|half| (half, class)));
+        }
+        sources.push((key, ObjectClass::PRIVATE_KEY));
+        for public in sources.into_iter().filter_map(|(one, class)| self.shown_by(one, class)) {
+            if self.signs_for(key, &public)? {
+                return Ok(Some(public));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether a public half of that name is of a key other than `public`.
+    pub fn shows_other_than(&self, public: Option<&PublicKey>) -> Result<bool> {
+        let is_other = |half| public.is_none() || self.shown_by(half, HALVES[0]).as_ref() != public;
+        Ok(self.named(HALVES[0])?.into_iter().any(is_other))
+    }
+
+    /// A name proves nothing, so the key must sign.
+    pub fn signs_for(&self, key: ObjectHandle, public: &PublicKey) -> Result<bool> {
+        Ok(self.algorithm(key)? == Some(public.algorithm())
+            && signing::proves(self.session, key, public)?)
     }
 
     pub fn algorithm(&self, key: ObjectHandle) -> Result<Option<Algorithm>> {
-        let Some(Attribute::EcParams(curve)) = self.read(key, AttributeType::EcParams)? else {
-            return Ok(None);
-        };
-        Ok(match &curve[..] {
-            ED25519 | ED25519_BY_NAME => Some(Algorithm::Ed25519),
-            P256 => Some(Algorithm::P256),
+        Ok(match self.read(key, AttributeType::EcParams)? {
+            Some(Attribute::EcParams(curve)) if ED25519.contains(&&curve[..]) => {
+                Some(Algorithm::Ed25519)
+            }
+            Some(Attribute::EcParams(curve)) if P256.contains(&&curve[..]) => Some(Algorithm::P256),
             _ => None,
         })
     }
 
-    pub fn generate_pair(&self, algorithm: Algorithm) -> Result<()> {
-        let (_, curve, mechanism) = spelling(algorithm);
-        let public = self.public_template(algorithm, [Attribute::EcParams(curve.into())]);
-        self.session.generate_key_pair(&mechanism, &public, &self.signing_template(algorithm))?;
-        Ok(())
+    /// Whether an object of `class` can be added without replacing another.
+    ///
+    /// Where a label holds one object, a search gives that object whatever class was asked for.
+    pub fn has_room_for(&self, class: ObjectClass) -> Result<bool> {
+        Ok(self.session.find_objects(&self.address(class))?.is_empty())
     }
 
-    pub fn generate_mac(&self) -> Result<()> {
-        let mut template = self.mac_template();
-        template.push(Attribute::ValueLen(32.into()));
-        self.session.generate_key(&Mechanism::GenericSecretKeyGen, &template)?;
-        Ok(())
-    }
-
-    pub fn import_signing(&self, algorithm: Algorithm, secret: &Secret) -> Result<ObjectHandle> {
-        let mut template = self.signing_template(algorithm);
-        template.push(Attribute::EcParams(spelling(algorithm).1.into()));
-        self.import(template, secret)
-    }
-
-    pub fn import_mac(&self, secret: &Secret) -> Result<ObjectHandle> {
-        self.import(self.mac_template(), secret)
-    }
-
-    pub fn import_public(&self, key: &PublicKey) -> Result<ObjectHandle> {
-        // Tokens take a P-256 point uncompressed.
-        let point = match p256::ecdsa::VerifyingKey::from_sec1_bytes(key.as_bytes()) {
-            Ok(p256) => p256.to_sec1_point(false).as_bytes().to_vec(),
-            Err(_) => key.as_bytes().to_vec(),
-        };
-        let point = OctetString::new(point).and_then(|point| point.to_der());
-        let value = [
-            Attribute::EcParams(spelling(key.algorithm()).1.into()),
-            Attribute::EcPoint(point.or(Err(Protocol::WeakKey))?),
-        ];
-        Ok(self.session.create_object(&self.public_template(key.algorithm(), value))?)
-    }
-
-    pub fn sign(
-        &self,
-        key: ObjectHandle,
-        algorithm: Algorithm,
-        message: &[u8],
-    ) -> Result<[u8; 64]> {
-        sign(self.session, key, algorithm, message)
-    }
-
-    pub fn hmac(&self, key: ObjectHandle, message: &[u8]) -> Result<Secret> {
-        hmac(self.session, key, message)
+    /// What finds the object of `class`, and what a new one is given.
+    pub fn address(&self, class: ObjectClass) -> Vec<Attribute> {
+        let name = if class == ObjectClass::SECRET_KEY { &self.mac_name } else { &self.pair_name };
+        address(name, class)
     }
 
     /// Refuses a secret that the token would give out.
-    fn find_secret(&self, class: ObjectClass, what: &'static str) -> Result<Option<ObjectHandle>> {
-        let Some(key) = self.find(class, what)? else { return Ok(None) };
-        if self.read(key, AttributeType::Sensitive)? != Some(Attribute::Sensitive(true))
-            || self.read(key, AttributeType::Extractable)? != Some(Attribute::Extractable(false))
+    pub fn check_sealed_in(&self, key: ObjectHandle, what: &'static str) -> Result<()> {
+        // An extractable key that is sensitive leaves only wrapped. A TPM's module calls every
+        // imported key extractable, and has no function to wrap one.
+        let cannot_wrap = || {
+            let wrapped = self.session.wrap_key(&Mechanism::AesKeyWrap, key, key);
+            matches!(wrapped, Err(Pkcs11Error::Pkcs11(RvError::FunctionNotSupported, _)))
+        };
+        if self.has(key, &Attribute::Sensitive(true))?
+            && (self.has(key, &Attribute::Extractable(false))? || cannot_wrap())
         {
-            return Err(TokenFault::Unfit { what, why: "can be extracted from the token" });
+            return Ok(());
         }
-        Ok(Some(key))
+        Err(TokenFault::Unfit { what, why: "can be extracted from the token" })
     }
 
-    fn find(&self, class: ObjectClass, what: &'static str) -> Result<Option<ObjectHandle>> {
-        let template = [&self.name[..], &[Attribute::Class(class)]].concat();
-        match self.session.find_objects(&template)?[..] {
+    pub fn read(&self, object: ObjectHandle, kind: AttributeType) -> Result<Option<Attribute>> {
+        Ok(self.session.get_attributes(object, &[kind])?.pop())
+    }
+
+    fn only_secret(
+        &self,
+        found: &[ObjectHandle],
+        what: &'static str,
+    ) -> Result<Option<ObjectHandle>> {
+        match *found {
             [] => Ok(None),
-            [only] => Ok(Some(only)),
+            [key] => self.check_sealed_in(key, what).map(|()| Some(key)),
             _ => Err(TokenFault::SeveralKeys { what }),
         }
     }
 
-    fn read(&self, object: ObjectHandle, attribute: AttributeType) -> Result<Option<Attribute>> {
-        Ok(self.session.get_attributes(object, &[attribute])?.pop())
+    fn named(&self, class: ObjectClass) -> Result<Vec<ObjectHandle>> {
+        self.find(&self.address(class), class)
     }
 
-    fn import(&self, mut template: Vec<Attribute>, secret: &Secret) -> Result<ObjectHandle> {
-        template.push(Attribute::Value(secret.expose_secret().into()));
-        let created = self.session.create_object(&template);
-        if let Some(Attribute::Value(copy)) = template.last_mut() {
-            copy.zeroize();
+    /// The objects of `class` that have the id of `object`.
+    fn paired(&self, object: ObjectHandle, class: ObjectClass) -> Result<Vec<ObjectHandle>> {
+        match self.read(object, AttributeType::Id)? {
+            Some(Attribute::Id(id)) if !id.is_empty() => {
+                self.find(&address(&[Attribute::Id(id)], class), class)
+            }
+            _ => Ok(Vec::new()),
         }
-        Ok(created?)
     }
 
-    fn public_template<const N: usize>(
-        &self,
-        algorithm: Algorithm,
-        value: [Attribute; N],
-    ) -> Vec<Attribute> {
-        let kind = [
-            Attribute::Class(ObjectClass::PUBLIC_KEY),
-            Attribute::KeyType(spelling(algorithm).0),
-            Attribute::Verify(true),
-        ];
-        [&self.name[..], &kind, &value].concat()
-    }
-
-    fn signing_template(&self, algorithm: Algorithm) -> Vec<Attribute> {
-        self.secret_template(ObjectClass::PRIVATE_KEY, spelling(algorithm).0)
-    }
-
-    fn mac_template(&self) -> Vec<Attribute> {
-        let mut template = self.secret_template(ObjectClass::SECRET_KEY, KeyType::GENERIC_SECRET);
-        template.extend([Attribute::Encrypt(false), Attribute::Wrap(false)]);
-        template
-    }
-
-    /// A secret signs and does nothing else. Deriving from it can leak it bit by bit, so that is
-    /// off, and can be turned on neither in the object nor in a copy.
-    fn secret_template(&self, class: ObjectClass, kind: KeyType) -> Vec<Attribute> {
-        let rules = [
-            Attribute::Class(class),
-            Attribute::KeyType(kind),
-            Attribute::Private(true),
-            Attribute::Sensitive(true),
-            Attribute::Extractable(false),
-            Attribute::Sign(true),
-            Attribute::Decrypt(false),
-            Attribute::Unwrap(false),
-            Attribute::Derive(false),
-            Attribute::Copyable(false),
-            Attribute::Modifiable(false),
-        ];
-        [&self.name[..], &rules].concat()
-    }
-}
-
-pub(super) fn sign(
-    session: &Session,
-    key: ObjectHandle,
-    algorithm: Algorithm,
-    message: &[u8],
-) -> Result<[u8; 64]> {
-    let signature = match algorithm {
-        Algorithm::Ed25519 => {
-            let pure = Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure));
-            session.sign(&pure, key, message)?
+    /// The class is read back, since not every module's search heeds it.
+    fn find(&self, address: &[Attribute], class: ObjectClass) -> Result<Vec<ObjectHandle>> {
+        let mut found = Vec::new();
+        for object in self.session.find_objects(address)? {
+            if self.has(object, &Attribute::Class(class))? {
+                found.push(object);
+            }
         }
-        // Hashed here, since small secure elements offer only the bare mechanism.
-        _ => session.sign(&Mechanism::Ecdsa, key, &Sha256::digest(message))?,
-    };
-    signature.try_into().map_err(|_| TokenFault::Failed("a signature was not 64 bytes".into()))
-}
-
-pub(super) fn hmac(session: &Session, key: ObjectHandle, message: &[u8]) -> Result<Secret> {
-    let tag = Zeroizing::new(session.sign(&Mechanism::Sha256Hmac, key, message)?);
-    Secret::from_slice(&tag).ok_or_else(|| TokenFault::Failed("a MAC was not 32 bytes".into()))
-}
-
-/// An algorithm's key type, its curve, and the mechanism that makes its keys.
-fn spelling(algorithm: Algorithm) -> (KeyType, &'static [u8], Mechanism<'static>) {
-    match algorithm {
-        Algorithm::Ed25519 => (KeyType::EC_EDWARDS, ED25519, Mechanism::EccEdwardsKeyPairGen),
-        _ => (KeyType::EC, P256, Mechanism::EccKeyPairGen),
+        Ok(found)
     }
+
+    fn has(&self, object: ObjectHandle, attribute: &Attribute) -> Result<bool> {
+        Ok(self.read(object, attribute.attribute_type())?.as_ref() == Some(attribute))
+    }
+
+    /// The Ed25519 or P-256 key that `object` shows, if it shows one.
+    fn shown_by(&self, object: ObjectHandle, class: ObjectClass) -> Option<PublicKey> {
+        let is_certificate = class == ObjectClass::CERTIFICATE;
+        let kind = if is_certificate { AttributeType::Value } else { AttributeType::EcPoint };
+        match self.read(object, kind).ok()?? {
+            Attribute::Value(der) => Certificate::from_der(&der).ok()?.key(),
+            // Some tokens wrap the point in an OCTET STRING and some do not. The lengths never coincide.
+            Attribute::EcPoint(point) => PublicKey::from_bytes(&point).ok().or_else(|| {
+                PublicKey::from_bytes(OctetString::from_der(&point).ok()?.as_bytes()).ok()
+            }),
+            _ => None,
+        }
+    }
+}
+
+fn address(name: &[Attribute], class: ObjectClass) -> Vec<Attribute> {
+    [name, &[Attribute::Token(true), Attribute::Class(class)]].concat()
 }

@@ -25,7 +25,7 @@ const OF_TOKEN: [&str; 10] = [
     "library-version",
 ];
 /// The attributes that choose keys in it. `type` is ignored: the keys are of three types.
-const OF_KEYS: [&str; 3] = ["object", "id", "type"];
+const OF_KEYS: [&str; 4] = ["object", "id", "mac-object", "type"];
 const OF_QUERY: [&str; 2] = ["module-path", "pin-source"];
 
 const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -105,10 +105,14 @@ impl FromStr for Token {
         let mut path = attributes(path, ';', &[&OF_TOKEN[..], &OF_KEYS].concat())?;
         let mut query = attributes(query, '&', &OF_QUERY)?;
         path.remove("type");
-        if path.get("object").is_none_or(Vec::is_empty) {
+        let is_empty = |name| path.get(name).map(Vec::is_empty);
+        if is_empty("object").or(is_empty("id")).unwrap_or(true) {
             return Err(bad(
-                "needs object=LABEL to name the keys; in a shell, quote the whole URI",
+                "needs object=LABEL or id=ID to name the keys; in a shell, quote the whole URI",
             ));
+        }
+        if is_empty("mac-object") == Some(true) {
+            return Err(bad("has no label after mac-object="));
         }
         let module = query.remove("module-path").map(text).transpose()?.map(PathBuf::from);
         let pin_source = query.remove("pin-source").map(pin_file).transpose()?;
@@ -185,7 +189,7 @@ mod tests {
 
     #[test]
     fn a_stored_uri_keeps_all_but_the_module() {
-        let uri = "PKCS11:id=%00%ff;object=a%3Bb;type=private;token=My%20Token\
+        let uri = "PKCS11:id=%00%ff;object=a%3Bb;type=private;token=My%20Token;mac-object=m\
                    ?module-path=/m.so&pin-source=file:///run/a%26b";
         let token: Token = uri.parse().unwrap();
         assert_eq!(token.attribute("id"), Some(&[0, 255][..]));
@@ -200,6 +204,8 @@ mod tests {
         for (uri, fault) in [
             ("s3cret", "must look like"),
             ("pkcs11:token=s3cret", "needs object"),
+            ("pkcs11:token=s3cret;id=", "needs object"),
+            ("pkcs11:object=s3cret;mac-object=", "no label"),
             ("pkcs11:object=a;PIN-VALUE=s3cret", "pin-value"),
             ("pkcs11:object=pin%2Dvalue", "pin-value"),
             (&format!("pkcs11:object={}", "+".repeat(1400)), "longer than"),
