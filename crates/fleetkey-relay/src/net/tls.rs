@@ -56,14 +56,18 @@ impl Identity {
 
 fn read(tls: &Tls) -> Result<(TlsAcceptor, Option<Time>), Error> {
     let (chain, key) = (certificates(&tls.certificate)?, private_key(&tls.key)?);
-    let own = chain.first().and_then(|der| Certificate::from_der(der).ok());
-    let ends = own.map(|own| own.tbs_certificate().validity().not_after.to_unix_duration());
+    let ends = chain.first().and_then(ends);
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|cause| unusable(&tls.key, cause))?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok((TlsAcceptor::from(Arc::new(config)), ends.map(|ends| Time(ends.as_secs()))))
+    Ok((TlsAcceptor::from(Arc::new(config)), ends))
+}
+
+pub fn ends(certificate: &CertificateDer<'_>) -> Option<Time> {
+    let parsed = Certificate::from_der(certificate).ok()?;
+    Some(Time(parsed.tbs_certificate().validity().not_after.to_unix_duration().as_secs()))
 }
 
 pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, Error> {

@@ -11,7 +11,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme
 
 use super::settings::Settings;
 use crate::Error;
-use crate::net::tls::{certificates, private_key, provider, unusable};
+use crate::net::tls::{certificates, ends, private_key, provider, unusable};
 
 #[derive(Debug)]
 struct Verifier {
@@ -57,7 +57,9 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(roots) = &self.roots {
             let (parsed, all) = (ParsedCertificate::try_from(end_entity)?, self.algorithms.all);
-            if !self.pinned.contains(end_entity) {
+            let is_pinned = self.pinned.contains(end_entity)
+                && ends(end_entity).is_some_and(|ends| now.as_secs() <= ends.0);
+            if !is_pinned {
                 verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, all)?;
             }
             if self.checks_name {
@@ -87,5 +89,36 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// PostgreSQL's manual makes such a certificate, which `rustls` alone would not take for a server's.
+    #[test]
+    fn a_self_signed_ca_serves_as_the_servers_own_until_it_ends() {
+        let mut claims = rcgen::CertificateParams::new(["db.test".into()]).unwrap();
+        claims.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        claims.not_after = rcgen::date_time_ymd(2030, 1, 1);
+        let own = claims.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap().der().clone();
+        let mut roots = RootCertStore::empty();
+        roots.add(own.clone()).unwrap();
+        let algorithms = provider().signature_verification_algorithms;
+        let verifier = Verifier {
+            roots: Some(roots),
+            pinned: vec![own.clone()],
+            checks_name: true,
+            algorithms,
+        };
+        let accepts = |name: &'static str, at| {
+            let now = UnixTime::since_unix_epoch(Duration::from_secs(at));
+            verifier.verify_server_cert(&own, &[], &name.try_into().unwrap(), &[], now).is_ok()
+        };
+        assert!(accepts("db.test", 1_800_000_000));
+        assert!(!accepts("other.test", 1_800_000_000) && !accepts("db.test", 1_900_000_000));
     }
 }
