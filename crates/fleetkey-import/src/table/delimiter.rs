@@ -68,10 +68,19 @@ impl Trial {
         let rows: Vec<(usize, usize)> = (records.iter())
             .map(|record| (record.len(), record.iter().filter(is_typed).count()))
             .collect();
+        // Data that is split at its decimal commas has no typed cell either, but is no header.
+        let cuts_numbers = |record: &csv::StringRecord| {
+            let is_digit = |c: char| c.is_ascii_digit();
+            let mut pairs = record.iter().zip(record.iter().skip(1));
+            delimiter == b','
+                && pairs.all(|(a, b)| a.ends_with(is_digit) && b.starts_with(is_digit))
+        };
         let usual = shape::mode(rows.iter().map(|&(len, _)| len));
         Self {
             has_whole_quotes: !records.iter().flatten().any(is_cut),
-            has_header: rows.iter().any(|&(len, typed)| typed == 0 && len + 1 >= usual),
+            has_header: (rows.iter().zip(&records)).any(|(&(len, typed), record)| {
+                typed == 0 && len + 1 >= usual && !cuts_numbers(record)
+            }),
             typed_cells: rows.iter().map(|&(_, typed)| typed).sum(),
             rows_split: rows.len(),
         }

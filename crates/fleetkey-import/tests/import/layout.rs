@@ -16,6 +16,9 @@ fn delimiters_are_detected() {
     assert_eq!(show(&sheet(format!("Use, daily\nSmith, J\n{european}"))), TABLE);
     assert_eq!(show(&sheet(format!("sep=~\n{}", file.replace(',', "~")))), TABLE);
     assert_eq!(show(&sheet("id,tags\nA,x;1;2\nB,y;3;4\n")), "id,tags | 'A','x;1;2' | 'B','y;3;4'");
+    // Nothing here is quoted, and the header's hours look like data.
+    let wide = "day;00:00-12:00;12:00-00:00\n13/09/2024;0,125;0,250;\n14/09/2024;0,375;0,500;\n";
+    assert!(show(&sheet(wide)).ends_with("'2024-09-13',0.125,0.25 | '2024-09-14',0.375,0.5"));
     assert_eq!(show(&sheet("v\n1\n2\n")), "v | 1 | 2");
     assert_eq!(show(&sheet_with("v\n1,5\n", |o| o.delimiter = Some(';'))), "v | 1.5");
 }
