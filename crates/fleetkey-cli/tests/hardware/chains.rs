@@ -110,6 +110,7 @@ const CONSTRAINTS: &[(&str, &[&str])] = &[
             "l subjectAltName=email:x@a.example",
             "l subjectAltName=email:x@b.a.example",
             "l subject=/CN=l/emailAddress=x@b.example",
+            "l subjectAltName=otherName:1.3.6.1.5.5.7.8.9;UTF8:x@b.example",
         ],
     ),
     (

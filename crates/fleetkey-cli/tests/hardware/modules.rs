@@ -85,7 +85,7 @@ fn refused_attributes_are_dropped_and_no_others() {
 #[test]
 #[ignore = "needs SoftHSM and a C compiler"]
 fn a_secret_that_reads_back_unfit_is_not_left_in_the_token() {
-    let token = Quirky::new(&["named-curve"]);
+    let token = Quirky::new(&["named-curve", "no-wrap"]);
     token.0.write("class.key", include_str!("fixtures/synthetic.key"));
     let init = "authority init --home ca --token pkcs11:object=k";
     for (quirk, cause) in [("no-decrypt", "it turns CKA_DECRYPT on"), ("leaky", "can be extracted")]
@@ -139,8 +139,8 @@ fn a_private_key_is_found_with_its_public_half_under_any_of_their_names() {
     bench.inspect("card --certificate certificate own.der");
     finds(["object=private", "object=certificate", "id=%01"]);
     assert_eq!(bench.inspect("card"), "signing key: refused changes");
-    init("object=stray").passes();
-    assert_eq!(bench.inspect("card").lines().count(), 2, "a new key is made under that label");
+    init("object=stray").fails("has no signing key");
+    assert_eq!(bench.inspect("card").lines().count(), 1, "a key was made beside a certificate");
 }
 
 /// How every Ed25519 public key starts, in PEM.

@@ -16,6 +16,7 @@
  *   one-object      a search by class; a new secret replaces whatever has its label
  *   modifiable      CKA_MODIFIABLE false, and CKA_COPYABLE
  *   no-decrypt      CKA_DECRYPT
+ *   no-wrap         C_WrapKey
  *   leaky           (refuses nothing, but makes every secret extractable)
  */
 #include <unistd.h>
@@ -141,6 +142,8 @@ static ul generate_pair(ul session, ul *mechanism, Attribute *public, ul publics
         session, mechanism, public, publics, private, privates, made_public, made_private);
 }
 
+static ul unsupported(void) { return 0x54; }
+
 ul C_GetFunctionList(Functions **list) {
     static Functions ours;
     ul result = REAL(C_GetFunctionList, void *)(list);
@@ -150,6 +153,7 @@ ul C_GetFunctionList(Functions **list) {
     ours.at[15] = session_info;
     ours.at[18] = login;
     ours.at[20] = create;
+    if (exists("no-wrap")) ours.at[60] = unsupported;
     ours.at[24] = read_attributes;
     ours.at[26] = start_search;
     ours.at[43] = sign;

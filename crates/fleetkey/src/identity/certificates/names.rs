@@ -14,6 +14,8 @@ use x509_cert::name::Name;
 
 /// Bounds the work that one certificate can cause under one issuer.
 const MAX_COMPARISONS: usize = 1 << 12;
+/// An email address outside ASCII. Constraints on email addresses apply to its host (RFC 9598).
+const SMTP_UTF8_MAILBOX: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.5.5.7.8.9");
 
 /// A directory name, in a form that is equal for all its spellings.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +51,14 @@ pub(super) fn all(
     is_leaf: bool,
 ) -> Option<Vec<GeneralName>> {
     let has_host = names.iter().any(|name| matches!(name, GeneralName::DnsName(_)));
+    for name in &mut names {
+        if let GeneralName::OtherName(other) = name
+            && other.type_id == SMTP_UTF8_MAILBOX
+        {
+            let host = format!("@{}", text(&other.value)?.rsplit_once('@')?.1);
+            *name = GeneralName::Rfc822Name(Ia5String::new(&host).ok()?);
+        }
+    }
     for part in subject.iter() {
         if part.oid == EMAIL_ADDRESS {
             names.push(GeneralName::Rfc822Name(Ia5String::new(&text(&part.value)?).ok()?));

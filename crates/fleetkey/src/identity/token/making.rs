@@ -5,7 +5,7 @@
 
 use cryptoki::error::{Error as Pkcs11Error, Result as Answer, RvError};
 use cryptoki::mechanism::Mechanism;
-use cryptoki::object::{Attribute, KeyType, ObjectClass, ObjectHandle};
+use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle};
 use fleetkey_core::{Algorithm, Error as Protocol, PublicKey, Secret};
 use x509_cert::der::Encode as _;
 use x509_cert::der::asn1::OctetString;
@@ -138,6 +138,10 @@ fn read_back(
             let cause = format!("it turns {} on", asked.attribute_type());
             return Err(TokenFault::NotTaken { what, cause });
         }
+    }
+    // What is forgiven an owner's key is not forgiven one that was asked to be otherwise.
+    if objects.read(secret, AttributeType::Extractable)? == Some(Attribute::Extractable(true)) {
+        return Err(TokenFault::Unfit { what, why: "can be extracted from the token" });
     }
     objects.check_sealed_in(secret, what)
 }

@@ -49,7 +49,7 @@ impl TokenKey {
         let (signing, mac) = (objects.signing()?, objects.mac()?);
         if signing.is_none() {
             // What is there belongs to other keys, and a new key must not inherit it.
-            if mac.is_some() || objects.shows_other_than(None)? {
+            if mac.is_some() || objects.has_public_half()? {
                 return Err(TokenFault::Unfit { what: "set of keys", why: "has no signing key" });
             }
             making::generate_pair(&objects, offered(&link, wanted)?)?;
@@ -88,7 +88,7 @@ impl TokenKey {
             Some(key) => check_signing(&objects, key, public)?,
             None => offered(&link, Some(public.algorithm())).map(drop)?,
         }
-        if objects.shows_other_than(Some(public))? {
+        if objects.shows_other_than(public)? {
             return Err(TokenFault::WrongKey { what: PUBLIC });
         }
         let mac_key = match objects.mac()? {

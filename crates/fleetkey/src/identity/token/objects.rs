@@ -80,9 +80,14 @@ impl<'a> Objects<'a> {
         Ok(None)
     }
 
-    /// Whether a public half of that name is of a key other than `public`.
-    pub fn shows_other_than(&self, public: Option<&PublicKey>) -> Result<bool> {
-        let is_other = |half| public.is_none() || self.shown_by(half, HALVES[0]).as_ref() != public;
+    /// Whether a public key or a certificate has that name, of whatever algorithm.
+    pub fn has_public_half(&self) -> Result<bool> {
+        Ok(!self.named(HALVES[0])?.is_empty() || !self.named(HALVES[1])?.is_empty())
+    }
+
+    /// Whether a public key of that name is other than `public`.
+    pub fn shows_other_than(&self, public: &PublicKey) -> Result<bool> {
+        let is_other = |half| self.shown_by(half, HALVES[0]).as_ref() != Some(public);
         Ok(self.named(HALVES[0])?.into_iter().any(is_other))
     }
 
