@@ -8,7 +8,7 @@ use fleetkey_core::policy;
 use fleetkey_relay::internal::Insider;
 use maud::{Markup, html};
 
-use super::classes::{in_good_standing, is_silent};
+use super::classes::{in_good_standing, is_silent, without_slots};
 use super::time::words;
 use crate::output::{count, kind_word};
 
@@ -51,10 +51,10 @@ pub fn of_fleet(status: &FleetStatus, stalled: &[QueryId], now: Time) -> Vec<Ite
     let ending = unrevoked().filter(|party| policy::ends_soon(party.expires, now));
     items.extend(renewal(ending.collect(), now));
 
+    let mut without = without_slots(status);
     for key in status.keys.iter().filter(|key| key.state != KeyState::Closed) {
         let name = format!("The {} key of {}", kind_word(key.kind), key.querier);
-        let lacking = in_good_standing(status).filter(|class| !class.slots.contains(&key.exchange));
-        let lacking: Vec<_> = lacking.collect();
+        let lacking = without.remove(&key.exchange).unwrap_or_default();
         if key.state == KeyState::Stale {
             items.push(item(true, format!("{name} needs a new epoch."), SYNC));
         } else if policy::ends_soon(key.expires, now) {
@@ -103,11 +103,14 @@ pub fn list(mut items: Vec<Item>) -> Markup {
 /// One item for all of `parties`, since a fleet that was enrolled on one day ends on one day.
 fn renewal(parties: Vec<&Party>, now: Time) -> Option<Item> {
     let first = parties.iter().min_by_key(|party| party.expires)?;
-    let (text, which) = match parties.len() {
-        1 => (format!("The credential of {}", first.name), first.name.as_str()),
-        _ => (format!("The first of the credentials of {}", few(&parties)), "--all"),
+    let text = match parties.len() {
+        1 => format!("The credential of {}", first.name),
+        _ => format!("The first of the credentials of {}", few(&parties)),
     };
-    let command = format!("fleetkey authority renew {which} && fleetkey authority publish");
+    // Never `--all`, which would also change the terms of those that were meant to last or to lapse.
+    let names: Vec<_> = parties.iter().map(|party| party.name.as_str()).collect();
+    let names = if names.len() <= NAMED { names.join(" ") } else { "NAME...".into() };
+    let command = format!("fleetkey authority renew {names} && fleetkey authority publish");
     Some(item(first.expired, format!("{text} {}.", ends(first.expires, now)), command))
 }
 

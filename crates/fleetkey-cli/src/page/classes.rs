@@ -1,5 +1,7 @@
 //! The table of classes, which may be too many for one page.
 
+use std::collections::{HashMap, HashSet};
+
 use fleetkey::status::{FleetStatus, Party};
 use fleetkey::{ExchangeId, Role, Time};
 use fleetkey_core::policy;
@@ -45,6 +47,17 @@ impl Filter {
 
 pub fn in_good_standing(status: &FleetStatus) -> impl Iterator<Item = &Party> {
     status.parties.iter().filter(|party| party.role == Role::Class && is_good(party))
+}
+
+/// For each key, the classes in good standing that have no slot in it.
+pub fn without_slots(status: &FleetStatus) -> HashMap<ExchangeId, Vec<&Party>> {
+    let mut lacking: HashMap<_, _> = status.keys.iter().map(|key| (key.exchange, vec![])).collect();
+    for class in in_good_standing(status) {
+        let held: HashSet<_> = class.slots.iter().collect();
+        let missed = lacking.iter_mut().filter(|(exchange, _)| !held.contains(exchange));
+        missed.for_each(|(_, classes)| classes.push(class));
+    }
+    lacking
 }
 
 /// Whether it has stayed away for longer than a key is kept for it.

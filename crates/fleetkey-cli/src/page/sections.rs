@@ -4,7 +4,7 @@ use fleetkey::status::{FleetStatus, KeyState, Party};
 use fleetkey::{Grants, QueryId, Role, Time};
 use maud::{Markup, html};
 
-use super::classes::in_good_standing;
+use super::classes::{in_good_standing, without_slots};
 use super::time::relative;
 use crate::commands::grants::{allowed, terms};
 use crate::commands::status::{exposure, key_state, party_state, phase};
@@ -42,10 +42,9 @@ pub fn queries(status: &FleetStatus, stalled: &[QueryId], now: Time) -> Markup {
 }
 
 pub fn keys(status: &FleetStatus, now: Time) -> Markup {
-    let classes = in_good_standing(status).count();
+    let (classes, without) = (in_good_standing(status).count(), without_slots(status));
     let rows = status.keys.iter().map(|key| {
-        let holding = in_good_standing(status).filter(|class| class.slots.contains(&key.exchange));
-        let holding = holding.count();
+        let holding = classes - without.get(&key.exchange).map_or(0, Vec::len);
         [
             html! { code { (format!("{:.12}", key.exchange)) } },
             html! { (key.querier) },

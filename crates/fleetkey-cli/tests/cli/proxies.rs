@@ -60,7 +60,7 @@ fn a_proxy_that_cuts_idle_requests_ends_no_wait() {
         asking.0.try_wait().unwrap().is_some()
     });
     assert_eq!(world.text("ask.out").replace('\r', ""), "kwh\n7\n", "{}", world.text("ask.err"));
-    assert!(!world.text("a1.err").contains("504"));
+    assert!(!world.text("a1.err").contains("answered 504"));
 }
 
 #[test]

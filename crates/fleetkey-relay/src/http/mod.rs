@@ -111,12 +111,14 @@ pub fn respond<'a>(
     request: Request<Incoming>,
 ) -> impl Future<Output = Reply> + use<'a> {
     let started = Instant::now();
-    let dispatched = match ticket.pay(started) {
-        // A relay that is full is not dead, and that is when its metrics are wanted most.
-        Err(problem) if ticket.is_admitted() || !is_operational(request.uri().path()) => {
-            Err(Box::new(refuse(relay, &problem)))
-        }
-        _ => dispatch(relay, request.map(Some)),
+    // A relay that is full is not dead, and that is when its metrics are wanted most.
+    let paid = match is_operational(request.uri().path()) {
+        true => ticket.pay_even_if_full(started),
+        false => ticket.pay(started),
+    };
+    let dispatched = match paid {
+        Ok(()) => dispatch(relay, request.map(Some)),
+        Err(problem) => Err(Box::new(refuse(relay, &problem))),
     };
     finish(relay, started, dispatched)
 }

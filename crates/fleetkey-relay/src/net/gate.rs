@@ -26,7 +26,9 @@ pub struct Gate {
 
 /// The standing of one connection.
 pub struct Ticket {
-    address: Result<(Arc<Address>, Claim)>,
+    address: Arc<Address>,
+    /// Its place among the connections of its address, or why it has none.
+    admission: Result<Claim>,
     _place: Claim,
 }
 
@@ -60,13 +62,14 @@ impl Gate {
                 let address = self.address(peer);
                 match address.connections.claim(1, self.limits.connections_per_address) {
                     Some(own) => {
-                        return Some(Ticket { address: Ok((address, own)), _place: place });
+                        return Some(Ticket { address, admission: Ok(own), _place: place });
                     }
                     None => Problem::rate_limited("this address has too many connections open"),
                 }
             }
         };
-        Some(Ticket { address: Err(refusal), _place: self.turned_away.claim(1, TURNED_AWAY)? })
+        let _place = self.turned_away.claim(1, TURNED_AWAY)?;
+        Some(Ticket { address: self.address(peer), admission: Err(refusal), _place })
     }
 
     /// A place to wait for news. A tenth of the connections stay free for those who bring it.
@@ -96,12 +99,18 @@ impl Gate {
 
 impl Ticket {
     pub fn is_admitted(&self) -> bool {
-        self.address.is_ok()
+        self.admission.is_ok()
     }
 
     /// Lets one request through, or says why not.
     pub fn pay(&self, now: Instant) -> Result<()> {
-        let (address, _) = self.address.as_ref().map_err(Problem::clone)?;
+        self.admission.as_ref().map_err(Problem::clone)?;
+        self.pay_even_if_full(now)
+    }
+
+    /// The limit on the rate of requests holds still.
+    pub fn pay_even_if_full(&self, now: Instant) -> Result<()> {
+        let address = &self.address;
         let mut paid_until = address.paid_until.lock();
         let next = now.max(*paid_until) + address.price;
         if next > now + BURST {
@@ -167,6 +176,16 @@ mod tests {
         drop(tickets);
         gate.forget_idle();
         assert!(gate.addresses.lock().is_empty());
+    }
+
+    #[test]
+    fn a_connection_over_the_limit_still_pays() {
+        let limits = Limits { connections: 1, requests_per_second: 1, ..Limits::default() };
+        let gate = Gate::new(&limits);
+        let [_, over] = &[(); 2].map(|()| gate.admit([192, 0, 2, 1].into()).unwrap());
+        let now = Instant::now();
+        assert!(over.pay(now).is_err() && over.pay_even_if_full(now).is_ok());
+        assert!(over.pay_even_if_full(now).is_err());
     }
 
     #[test]

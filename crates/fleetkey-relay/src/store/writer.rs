@@ -48,7 +48,7 @@ pub struct Tx<'a> {
 
 enum Job {
     Task(Box<dyn Task>),
-    /// A task that no metric counts.
+    /// A task that is committed apart, and that no metric counts.
     Probe(Box<dyn Task>),
     /// Answers are the bulk of all writes, so a group's answers are filed in one step.
     Answer(Answer, oneshot::Sender<Result<()>>),
@@ -80,11 +80,18 @@ impl Writer {
         let thread = move || {
             let mut jobs = Vec::new();
             while queue.blocking_recv_many(&mut jobs, config.limits.writes_per_commit) > 0 {
-                let writes = jobs.iter().filter(|(_, job)| !matches!(job, Job::Probe(_))).count();
-                metrics.commits.fetch_add(writes.min(1) as u64, Relaxed);
-                metrics.writes.fetch_add(writes as u64, Relaxed);
-                pulse.begin(jobs.first().map_or_else(Instant::now, |(sent, _)| *sent));
-                commit(&mut link, &config, &pulse, jobs.drain(..).map(|(_, job)| job), &publish);
+                let Some(oldest) = jobs.first().map(|(sent, _)| *sent) else { continue };
+                // A probe that finds no room must not fail a write that would fit, or would make some.
+                let (probes, writes): (Vec<_>, Vec<_>) = jobs
+                    .drain(..)
+                    .map(|(_, job)| job)
+                    .partition(|job| matches!(job, Job::Probe(_)));
+                metrics.commits.fetch_add(writes.len().min(1) as u64, Relaxed);
+                metrics.writes.fetch_add(writes.len() as u64, Relaxed);
+                for group in [writes, probes].into_iter().filter(|group| !group.is_empty()) {
+                    pulse.begin(oldest);
+                    commit(&mut link, &config, &pulse, group, &publish);
+                }
             }
         };
         (writer, thread)
@@ -146,7 +153,7 @@ fn commit(
     link: &mut Link,
     config: &Config,
     pulse: &Pulse,
-    jobs: impl Iterator<Item = Job>,
+    jobs: Vec<Job>,
     publish: impl Fn() -> Result<()>,
 ) {
     let (mut tasks, mut answers, mut clients) = (Vec::new(), Vec::new(), Vec::new());

@@ -38,9 +38,12 @@ impl View {
         outlook.credential_ends = Some(next).filter(is_an_end);
         let keys = self.exchanges.iter().filter_map(|open| open.key_ends(now));
         outlook.key_ends = keys.min().filter(is_an_end);
-        let stalled = self.queries.iter().filter(|open| open.has_stalled(now));
+        let revocations = self.roll.trust.revocations();
+        let is_retired =
+            |open: &OpenQuery| revocations.has_class_since(open.query.posting().revocation);
+        let stalled = self.queries.iter().filter(|open| open.has_stalled(now) && !is_retired(open));
         outlook.stalled = stalled.map(|open| open.query.id()).collect();
-        outlook.revocation = self.roll.trust.revocations().number();
+        outlook.revocation = revocations.number();
         outlook
     }
 }
@@ -48,6 +51,8 @@ impl View {
 impl OpenQuery {
     fn has_stalled(&self, now: Time) -> bool {
         let collected = if self.state.room > 0 { self.state.deadline } else { self.moved };
-        self.is_valid(now) && now >= self.moved.max(collected).plus(STALLED_AFTER)
+        self.is_valid(now)
+            && self.state.answers > 0
+            && now >= self.moved.max(collected).plus(STALLED_AFTER)
     }
 }

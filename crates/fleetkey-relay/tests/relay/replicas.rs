@@ -1,5 +1,6 @@
 //! What only PostgreSQL has: replicas, a network and a server that can go away.
 
+use std::net::TcpListener;
 use std::{env, fs, thread};
 
 use fleetkey_core::api::{Board, QueryStatus};
@@ -146,6 +147,17 @@ fn each_sslmode_checks_what_it_does_in_libpq() {
             ),
         }
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL: set FLEETKEY_TEST_POSTGRES"]
+fn a_host_that_accepts_and_says_nothing_is_passed_over() {
+    let (store, silent) = (Store::postgres(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut config = config(&store);
+    config.store = store.url.replace('@', &format!("@{},", silent.local_addr().unwrap()));
+    config.store += "&connect_timeout=2";
+    let server = Server::start(config).unwrap();
+    Client::new([server.url()]).ok(&Request::get("/v1/authority"));
 }
 
 #[test]

@@ -160,7 +160,10 @@ impl Transport for Http {
         let (first, count) = (self.current.load(Ordering::Relaxed), self.replicas.len());
         let mut last = Err(io::ErrorKind::NotConnected.into());
         for (index, replica) in self.replicas.iter().enumerate().cycle().skip(first).take(count) {
-            last = replica.send(request).map_err(|error| io::Error::other(replica.blame(&error)));
+            last = replica.send(request).map_err(|error| match &error {
+                ureq::Error::Io(cause) => io::Error::new(cause.kind(), replica.blame(&error)),
+                _ => io::Error::other(replica.blame(&error)),
+            });
             if last.as_ref().is_ok_and(|response| response.status < 500) {
                 self.current.store(index, Ordering::Relaxed);
                 break;

@@ -22,7 +22,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Proxies and load balancers commonly give up on a reply after 60 seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(50);
-/// A held request that fails after this long was cut off for being idle, and so had no news.
+/// A held request that is cut off after this long was idle, and so had no news.
 const HELD: Duration = Duration::from_secs(1);
 
 /// A relay, or several replicas of one. Clones share their connections.
@@ -131,7 +131,11 @@ impl Relay {
         let mut ceiling = FIRST_PAUSE;
         loop {
             let began = Instant::now();
-            let (cause, asked) = match self.transport.send(&sent) {
+            let outcome = self.transport.send(&sent);
+            if !wait.is_zero() && began.elapsed() >= HELD && is_cut_off(&outcome) {
+                return Ok(Response::new(200, Vec::new()));
+            }
+            let (cause, asked) = match outcome {
                 Ok(response) => match request.judge(response.status) {
                     Verdict::Answered | Verdict::Refused => return Ok(response),
                     Verdict::Stranger => (stranger(response.status), None),
@@ -142,9 +146,6 @@ impl Relay {
                 },
                 Err(cause) => (printable(&cause.to_string()), None),
             };
-            if !wait.is_zero() && began.elapsed() >= HELD {
-                return Ok(Response::new(200, Vec::new()));
-            }
             // Jitter, so that a fleet that was turned away together does not come back together.
             let pause = asked
                 .unwrap_or_default()
@@ -185,6 +186,15 @@ impl fmt::Debug for Request<'_> {
 impl fmt::Debug for Relay {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Relay").field("patience", &self.patience).finish_non_exhaustive()
+    }
+}
+
+/// The ways in which a proxy ends a request that it has tired of.
+fn is_cut_off(outcome: &io::Result<Response>) -> bool {
+    use io::ErrorKind::{ConnectionAborted, ConnectionReset, UnexpectedEof};
+    match outcome {
+        Ok(response) => matches!(response.status, 502 | 504),
+        Err(error) => matches!(error.kind(), ConnectionAborted | ConnectionReset | UnexpectedEof),
     }
 }
 

@@ -70,3 +70,18 @@ fn a_refusal_or_an_endless_pause_is_not_retried() {
     assert_fails!(attempt(endless), Error::Unreachable { .. });
     assert_fails!(Relay::new("http://user:hunter2@127.0.0.1"), Error::Invalid(why) if !why.contains("hunter2"));
 }
+
+#[test]
+fn a_wait_that_is_cut_off_had_no_news_and_one_that_fails_says_so() {
+    let cast = Cast::new(0);
+    let wait = |status: Option<u16>| {
+        let relay = cast.w.through(move |_, _| {
+            std::thread::sleep(Duration::from_secs(1));
+            let hung_up = std::io::ErrorKind::UnexpectedEof.into();
+            status.map(|status| Response::new(status, Vec::new())).ok_or(hung_up)
+        });
+        relay.with_patience(Duration::ZERO).wait_for_news(Default::default(), Duration::MAX)
+    };
+    wait(Some(504)).and(wait(None)).unwrap();
+    assert_fails!(wait(Some(503)), Error::Unreachable { .. });
+}

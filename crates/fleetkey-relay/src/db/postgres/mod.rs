@@ -7,6 +7,7 @@ mod settings;
 mod tls;
 
 use std::error::Error as _;
+use std::io;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -14,10 +15,11 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 use tokio_postgres::Client;
+use tokio_postgres::config::SslMode;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use settings::Settings;
+use settings::{Server, Settings};
 pub use settings::{is_keywords, is_url};
 
 use super::{Access, Arg, Position, Row, Sql, Value};
@@ -25,6 +27,8 @@ use crate::problem::{Problem, Result};
 use crate::{Config, Error};
 
 const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
+/// A class of SQLSTATE.
+const INVALID_AUTHORIZATION: &str = "28";
 /// From this many runs on, preparing a statement saves more than its round trip costs.
 const WORTH_PREPARING: usize = 8;
 
@@ -68,28 +72,54 @@ impl Cluster {
 
     pub fn connect(&self) -> Result<Session> {
         let mut causes = Vec::new();
-        for &mode in self.settings.attempts {
-            let mut driver = self.settings.driver.clone();
+        let mut servers = self.settings.servers.iter();
+        let session = servers.find_map(|server| self.connect_to(server, &mut causes));
+        causes.dedup();
+        session.ok_or_else(|| Problem::fault(causes.join("; then ")))
+    }
+
+    fn connect_to(&self, server: &Server, causes: &mut Vec<String>) -> Option<Session> {
+        for (attempt, &mode) in server.attempts.iter().enumerate() {
+            let mut driver = server.driver.clone();
             let connecting = driver.ssl_mode(mode).connect(self.tls.clone());
-            let limit = self.settings.patience();
-            match self.runtime.block_on(async { timeout(limit, connecting).await }) {
+            match self.runtime.block_on(async { timeout(server.patience, connecting).await }) {
                 Ok(Ok((client, socket))) => {
+                    if attempt > 0 && mode == SslMode::Disable {
+                        let cause = causes.last();
+                        tracing::warn!(
+                            cause,
+                            "TLS to the store failed, so the link is in the clear"
+                        );
+                    }
                     let socket = self.runtime.spawn(socket).abort_handle();
-                    return Ok(Session { client, socket, runtime: self.runtime.clone() });
+                    return Some(Session { client, socket, runtime: self.runtime.clone() });
                 }
-                Ok(Err(error)) => causes.push(describe(&error)),
+                Ok(Err(error)) => {
+                    causes.push(describe(&error));
+                    // A server that is only restarting must not cost the link its TLS.
+                    if !is_turned_down(&error) {
+                        break;
+                    }
+                }
                 Err(_) => {
-                    return Err(Problem::fault(format!(
+                    causes.push(format!(
                         "PostgreSQL gave no connection in time; behind a pooler in session mode \
                          each relay holds {}, so enlarge the pool or use transaction mode",
                         super::CONNECTIONS
-                    )));
+                    ));
+                    break;
                 }
             }
         }
-        causes.dedup();
-        Err(Problem::fault(causes.join("; then ")))
+        None
     }
+}
+
+/// Whether the handshake or the login failed.
+fn is_turned_down(error: &tokio_postgres::Error) -> bool {
+    let inner = error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.get_ref());
+    inner.is_some_and(|inner| inner.is::<rustls::Error>())
+        || error.code().is_some_and(|code| code.code().starts_with(INVALID_AUTHORIZATION))
 }
 
 impl Session {

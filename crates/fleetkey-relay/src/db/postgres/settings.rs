@@ -26,16 +26,24 @@ const KEYWORDS: [&str; 9] = [
 ];
 const SOCKETS: &str = "/var/run/postgresql";
 const SYSTEM_ROOTS: &str = "/etc/ssl/certs/ca-certificates.crt";
-const CONNECT_TO_ONE: Duration = Duration::from_secs(3);
+const CONNECT_TO_ONE: Duration = Duration::from_secs(5);
+const PORT: u16 = 5432;
 
 pub struct Settings {
-    pub driver: tokio_postgres::Config,
-    /// The ways to connect. Each is tried if the one before it fails.
-    pub attempts: &'static [SslMode],
+    /// The first that takes writes is used.
+    pub servers: Vec<Server>,
     /// What must vouch for the server. With none, any certificate will do.
     pub roots: Option<PathBuf>,
     pub checks_name: bool,
     pub identity: Option<Tls>,
+}
+
+pub struct Server {
+    pub driver: tokio_postgres::Config,
+    /// The ways to connect. The second is tried if the server turns the first down.
+    pub attempts: &'static [SslMode],
+    /// How long each may take.
+    pub patience: Duration,
 }
 
 type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -79,26 +87,63 @@ impl Settings {
             roots = Some(env("SSL_CERT_FILE").unwrap_or(SYSTEM_ROOTS.into()).into());
         }
         let mode = mode.as_deref().unwrap_or("prefer");
-        let mut attempts = attempts(mode, roots.is_some())?;
-        let hosts = driver.get_hosts();
-        let is_socket = |host: &Host| !matches!(host, Host::Tcp(_));
-        if store_ca.is_none() && !hosts.is_empty() && hosts.iter().all(is_socket) {
-            attempts = &[SslMode::Disable];
-        }
+        let attempts = attempts(mode, roots.is_some())?;
+        let on_sockets = if store_ca.is_some() { attempts } else { &[SslMode::Disable] };
+        let servers = servers(&driver, attempts, on_sockets)?;
         let identity = match (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key")) {
             (Some(certificate), Some(key)) => Some(Tls::new(certificate, key)),
             (Some(_), None) => return Err(Error::Config("sslcert needs sslkey".into())),
             (None, _) => None,
         };
-        Ok(Self { driver, attempts, roots, checks_name: mode == "verify-full", identity })
+        Ok(Self { servers, roots, checks_name: mode == "verify-full", identity })
     }
+}
 
-    /// How long one attempt may take, over all the hosts.
-    pub fn patience(&self) -> Duration {
-        let hosts = self.driver.get_hosts().len().max(self.driver.get_hostaddrs().len());
-        let each = self.driver.get_connect_timeout().unwrap_or(&CONNECT_TO_ONE);
-        each.saturating_mul(hosts as u32).saturating_add(Duration::from_secs(2))
+/// One for each host. The driver would wait for ever on a host that accepts and then says nothing.
+fn servers(
+    all: &tokio_postgres::Config,
+    attempts: &'static [SslMode],
+    on_sockets: &'static [SslMode],
+) -> Result<Vec<Server>, Error> {
+    let (hosts, addresses, ports) = (all.get_hosts(), all.get_hostaddrs(), all.get_ports());
+    let count = hosts.len().max(addresses.len());
+    if ![hosts.len(), addresses.len()].iter().all(|given| [0, count].contains(given))
+        || ![0, 1, count].contains(&ports.len())
+    {
+        return Err(Error::Config(
+            "the store must give as many ports or addresses as hosts".into(),
+        ));
     }
+    let server = |index: usize| {
+        let (mut driver, mut attempts) = (tokio_postgres::Config::new(), attempts);
+        match (hosts.get(index), addresses.get(index)) {
+            (Some(Host::Tcp(name)), _) => driver.host(name),
+            // TLS needs some name.
+            (_, Some(address)) => driver.host(address.to_string()),
+            #[cfg(unix)]
+            (Some(Host::Unix(folder)), None) => {
+                attempts = on_sockets;
+                driver.host_path(folder)
+            }
+            (None, None) => &mut driver,
+        };
+        addresses.get(index).map(|address| driver.hostaddr(*address));
+        all.get_user().map(|user| driver.user(user));
+        all.get_password().map(|password| driver.password(password));
+        all.get_dbname().map(|name| driver.dbname(name));
+        all.get_options().map(|options| driver.options(options));
+        driver
+            .port(*ports.get(index).or(ports.first()).unwrap_or(&PORT))
+            .channel_binding(all.get_channel_binding())
+            .ssl_negotiation(all.get_ssl_negotiation())
+            // A standby may lack what a relay has acknowledged, so not even reads go to one.
+            .target_session_attrs(TargetSessionAttrs::ReadWrite)
+            .application_name("fleetkey-relay")
+            .keepalives_idle(Duration::from_secs(10))
+            .tcp_user_timeout(Duration::from_secs(20));
+        Server { driver, attempts, patience: *all.get_connect_timeout().unwrap_or(&CONNECT_TO_ONE) }
+    };
+    Ok((0..count).map(server).collect())
 }
 
 fn attempts(mode: &str, has_roots: bool) -> Result<&'static [SslMode], Error> {
@@ -192,15 +237,6 @@ fn fill_in(driver: &mut tokio_postgres::Config, env: Environment<'_>) -> Result<
     if let Some(options) = env("PGOPTIONS").filter(|_| driver.get_options().is_none()) {
         driver.options(options);
     }
-    if driver.get_connect_timeout().is_none() {
-        driver.connect_timeout(CONNECT_TO_ONE);
-    }
-    // A standby may lack what a relay has acknowledged, so not even reads go to one.
-    driver
-        .target_session_attrs(TargetSessionAttrs::ReadWrite)
-        .application_name("fleetkey-relay")
-        .keepalives_idle(Duration::from_secs(10))
-        .tcp_user_timeout(Duration::from_secs(20));
     Ok(())
 }
 
@@ -220,11 +256,19 @@ mod tests {
             "postgres://me:a'%20sslmode=disable?@db?sslrootcert=/my%20ca.pem&sslmode=verify-ca",
         ] {
             let settings = read(store, &[]);
-            assert_eq!(settings.driver.get_password().unwrap(), b"a' sslmode=disable?");
-            assert_eq!(settings.driver.get_hosts(), [Host::Tcp("db".into())]);
+            let Server { driver, attempts, .. } = &settings.servers[0];
+            assert_eq!(driver.get_password().unwrap(), b"a' sslmode=disable?");
+            assert_eq!(driver.get_hosts(), [Host::Tcp("db".into())]);
             assert_eq!(settings.roots.unwrap(), Path::new("/my ca.pem"));
-            assert_eq!((settings.attempts, settings.checks_name), (&[SslMode::Require][..], false));
+            assert_eq!((*attempts, settings.checks_name), (&[SslMode::Require][..], false));
         }
+    }
+
+    #[test]
+    fn only_a_socket_goes_without_the_tls_that_is_asked_for() {
+        let attempts = |store| read(store, &[("PGSSLMODE", "require")]).servers[0].attempts;
+        assert_eq!(attempts("host=/run/postgresql"), [SslMode::Disable]);
+        assert_eq!(attempts("host=/run/postgresql hostaddr=192.0.2.1"), [SslMode::Require]);
     }
 
     #[test]
@@ -236,14 +280,14 @@ mod tests {
             ("PGSSLMODE", "require"),
         ];
         for store in ["dbname=relay", "postgres://db/relay", "postgres://[::1]"] {
-            let Settings { driver, attempts, .. } = read(store, &variables);
+            let Server { driver, attempts, .. } = read(store, &variables).servers.remove(0);
             assert_eq!(driver.get_ports(), [6432]);
             assert_eq!(driver.get_password().unwrap(), b"outer");
             assert_eq!(attempts, [SslMode::Require]);
         }
-        assert_eq!(read("dbname=relay", &variables).driver.get_hosts().len(), 2);
-        let Settings { driver, attempts, .. } =
-            read("postgres://me:inner@db:5432?sslmode=disable", &variables);
+        assert_eq!(read("dbname=relay", &variables).servers.len(), 2);
+        let Server { driver, attempts, .. } =
+            read("postgres://me:inner@db:5432?sslmode=disable", &variables).servers.remove(0);
         assert_eq!((driver.get_ports(), attempts), (&[5432][..], &[SslMode::Disable][..]));
         assert_eq!(driver.get_password().unwrap(), b"inner");
     }
