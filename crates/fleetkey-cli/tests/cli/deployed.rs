@@ -101,6 +101,45 @@ fn a_standby_is_never_read_and_one_that_stops_is_seen_everywhere() {
     assert_eq!(world.json("status --home ca --json")["revocation"], 1);
 }
 
+/// The pooler is paused for each switch, so the relay's own connections stay open through it.
+#[test]
+#[ignore = "needs PostgreSQL, PgBouncer and curl"]
+fn a_pooler_that_changes_servers_leaves_nothing_stale() {
+    let (cluster, mut world) = (Cluster::start(), founded());
+    let (pooler, primary) = (cluster.get("POOLER"), cluster.get("POSTGRES"));
+    let relay = Replica::start(&world, "relay", &format!("{pooler}/transaction"), "");
+    world.use_relay(relay.url.clone());
+    ["a", "b"].iter().for_each(|class| world.enrol(class));
+    let header = format!("/v1/exchanges/{}/epochs/1", world.agree());
+    let status = |path: &str| curl(&[&format!("{}{path}", relay.url)]).0;
+    let run = |script: String| {
+        let ran = world.shell(&script);
+        assert_eq!(ran.code, 0, "{ran:?}");
+    };
+    let control = cluster.get("POSTGRES_CONTROL");
+    let switch = |to: &str, meanwhile: &str| {
+        let port = to.rsplit(':').next().unwrap().split('/').next().unwrap();
+        run(format!(
+            "psql {pooler}/pgbouncer -c PAUSE
+             sed -i 's/ port=[0-9]*/ port={port}/' $(dirname {control})/pooler.ini
+             {meanwhile}
+             psql {pooler}/pgbouncer -c RELOAD -c RESUME"
+        ));
+    };
+
+    switch(cluster.get("STANDBY"), "");
+    assert_eq!(status("/v1/authority"), 503, "the standby was read");
+    switch(primary, "");
+    eventually(|| relay.get("/readyz").0 == 200);
+
+    // As if the standby had missed that commit, and reached the same count of them.
+    assert_eq!(status(&header), 200);
+    run(format!("psql '{primary}' -c 'DELETE FROM epochs; DELETE FROM slots'"));
+    assert_eq!(status(&header), 200, "it was not in memory");
+    switch(cluster.get("STANDBY"), &format!("{control} standby promote"));
+    eventually(|| status(&header) == 404);
+}
+
 #[test]
 #[ignore = "needs PostgreSQL, PgBouncer and curl"]
 fn three_relays_fit_a_default_session_pool_and_a_fourth_says_why_it_does_not() {

@@ -43,6 +43,16 @@ fn browse(world: &World, url: &str) -> String {
     ran.out
 }
 
+/// How wide `page` is laid out on a phone of 360 pixels. Chromium makes no window that narrow.
+fn width_on_a_phone(world: &World, page: &str) -> u32 {
+    let page = page.replace('&', "&amp;").replace('"', "&quot;");
+    let measure = "document.title = this.contentDocument.documentElement.scrollWidth";
+    world.write("phone.html", format!(r#"<iframe width=360 onload="{measure}" srcdoc="{page}">"#));
+    let phone = browse(world, &format!("file://{}", world.path("phone.html").display()));
+    let (_, title) = phone.split_once("<title>").unwrap();
+    title.split('<').next().unwrap().parse().unwrap()
+}
+
 /// The text of the element `id`, up to the next section, with a space for each tag.
 fn text(document: &str, id: &str) -> String {
     let (_, rest) = document.split_once(&format!(r#" id="{id}""#)).unwrap();
@@ -81,6 +91,7 @@ fn three_classes_show_at_a_glance_and_a_grant_stays_text() {
     );
     assert!(page.contains("<rect ") && !text(&page, "visits").contains(" 0 visits"));
     assert!(!page.contains("src=") && !page.contains("url(") && !page.contains("//"));
+    assert!(width_on_a_phone(&world, &page) <= 360);
 
     let (_, head) = curl(&["--head", &relay.admin]);
     assert!(head.contains("content-security-policy: default-src 'none'"));
@@ -107,6 +118,7 @@ fn ten_thousand_classes_come_a_page_at_a_time() {
     shows(&page, "classes", &["10,000 classes", "m-9900 valid", "m-9999 valid", "Page 100 of 100"]);
     shows(&page, "attention", &["no slot for c, m-0003, m-0004 and 9,995 others"]);
     assert!(page.len() < 100_000 && !page.contains("m-9899"));
+    assert!(width_on_a_phone(&world, &page) <= 360);
 
     shows(&relay.get("/?name=M-123").1, "classes", &["10 classes", "m-1230", "m-1239"]);
     let link = page.split("href=\"").find(|link| link.starts_with("?without=")).unwrap();

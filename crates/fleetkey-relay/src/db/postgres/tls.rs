@@ -104,7 +104,60 @@ impl ServerCertVerifier for Verifier {
 mod tests {
     use std::time::Duration;
 
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use rustls::{ClientConnection, Connection, ServerConfig, ServerConnection};
+    use x509_cert::der::Any;
+
     use super::*;
+
+    #[test]
+    fn a_server_proves_the_key_of_its_certificate_even_of_version_1() {
+        let [own, other] = [(); 2].map(|()| rcgen::KeyPair::generate().unwrap());
+        let modern = rcgen::CertificateParams::default().self_signed(&own).unwrap().der().clone();
+        let mut parts = Vec::<Any>::from_der(&modern).unwrap();
+        // Without the version before these fields, or the extensions after them.
+        let fields = parts[0].decode_as::<Vec<Any>>().unwrap()[1..7].to_vec();
+        parts[0] = Any::encode_from(&fields).unwrap();
+        let old = CertificateDer::from(parts.to_der().unwrap());
+        assert!(ParsedCertificate::try_from(&old).is_err());
+
+        let (tls12, tls13) = (&rustls::version::TLS12, &rustls::version::TLS13);
+        for (certificate, version) in [(&old, tls13), (&modern, tls13), (&modern, tls12)] {
+            handshake(certificate, &own, version).unwrap();
+            let forged = handshake(certificate, &other, version);
+            assert_eq!(forged, Err(rustls::CertificateError::BadSignature.into()));
+        }
+    }
+
+    /// As under `sslmode=require`, with a server that shows `certificate` and signs with `key`.
+    fn handshake(
+        certificate: &CertificateDer<'static>,
+        key: &rcgen::KeyPair,
+        version: &'static rustls::SupportedProtocolVersion,
+    ) -> Result<(), rustls::Error> {
+        let key = key.serialize_der().try_into().unwrap();
+        let key = provider().key_provider.load_private_key(key)?;
+        let shown = SingleCertAndKey::from(CertifiedKey::new(vec![certificate.clone()], key));
+        let server = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[version])?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(shown));
+        let settings =
+            Settings { servers: vec![], roots: None, checks_name: false, identity: None };
+        let name = "db.test".try_into().unwrap();
+        let mut from: Connection =
+            ClientConnection::new(client(&settings).unwrap().into(), name)?.into();
+        let mut to: Connection = ServerConnection::new(server.into())?.into();
+        while from.wants_write() {
+            let mut wire = Vec::new();
+            from.write_tls(&mut wire).unwrap();
+            to.read_tls(&mut &wire[..]).unwrap();
+            to.process_new_packets()?;
+            std::mem::swap(&mut from, &mut to);
+        }
+        assert!(!from.is_handshaking() && !to.is_handshaking());
+        Ok(())
+    }
 
     /// PostgreSQL's manual makes such a certificate, which `rustls` alone would not take for a server's.
     #[test]
