@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::error::bounded;
-use crate::{Cell, Error, Kind, MAX_ITEMS, Sheet};
+use crate::{Cell, Error, Grain, Kind, MAX_ITEMS, Sheet};
 
 /// Parsed JSON takes many times the room of its text.
 const MAX_BYTES: usize = 64 << 20;
@@ -36,7 +36,9 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
         return Err(Error::new("the FHIR file is larger than 64 MiB; download it in parts"));
     }
     let mut record = Record::default();
-    for document in serde_json::Deserializer::from_str(text).into_iter::<Value>() {
+    // Files that were joined keep their byte-order marks.
+    let text = text.replace("\n\u{feff}", "\n");
+    for document in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
         let document = document.map_err(|fault| {
             let what = if fault.is_eof() { "cut short" } else { "damaged, or nests too deep" };
             Error::at(fault.line(), format!("the JSON is {what}; download the file again"))
@@ -47,11 +49,9 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
         return Err(Error::new("the FHIR file has no Observation with a value; download those"));
     }
     let has_ids = record.rows.iter().all(|row| row[0] != Cell::Null);
-    sheet.fill(
-        &COLUMNS,
-        if has_ids { &["id", "subject", "time", "code"] } else { &[] },
-        record.rows,
-    );
+    // A new version of an Observation may correct anything in it, its time and its code included.
+    let key: &[&str] = if has_ids { &["id", "subject"] } else { &[] };
+    sheet.fill(&COLUMNS, key, Grain::Parts { part: "code" }, record.rows);
     sheet
         .notes
         .push("FHIR: one row for each value of an Observation; group by code and unit".into());
@@ -61,7 +61,7 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
     let doubts = [
         (
             record.without_value,
-            "have no value, or one such as a range or a ratio, and were skipped",
+            "have no value, or one such as a range or a ratio, which was skipped",
         ),
         (record.withdrawn, "were cancelled or entered in error, and have NULL for their value"),
     ];
@@ -95,11 +95,17 @@ impl Record {
         // It stays a row, so that it replaces the one from before it was withdrawn.
         let is_withdrawn =
             matches!(observation["status"].as_str(), Some("cancelled" | "entered-in-error"));
-        let times =
-            ["/effectiveDateTime", "/effectiveInstant", "/effectivePeriod/start", "/issued"];
-        let before = self.rows.len();
+        let times = [
+            "/effectiveDateTime",
+            "/effectiveInstant",
+            "/effectivePeriod/start",
+            "/effectivePeriod/end",
+            "/issued",
+        ];
+        let (before, mut has_unread) = (self.rows.len(), false);
         // Blood pressure, for one, has its values in components.
-        for part in [observation].into_iter().chain(list(&observation["component"])) {
+        let parts = list(&observation["component"]).filter(|_| !is_withdrawn);
+        for part in [observation].into_iter().chain(parts) {
             let quantity = &part["valueQuantity"];
             let value = (quantity["value"].as_f64().or(part["valueInteger"].as_f64()))
                 .or(part["valueBoolean"].as_bool().map(f64::from));
@@ -112,7 +118,9 @@ impl Record {
                 "/valueTime",
             ];
             let words = first(part, &words).map(normal);
-            if value.is_none() && words.is_none() {
+            if value.is_none() && words.is_none() && !is_withdrawn {
+                let mut names = part.as_object().into_iter().flat_map(|part| part.keys());
+                has_unread |= names.any(|name| name.starts_with("value"));
                 continue;
             }
             if self.rows.len() >= MAX_ITEMS {
@@ -135,8 +143,8 @@ impl Record {
                 Cell::text(words.filter(|_| !is_withdrawn)),
             ]);
         }
-        self.without_value += usize::from(self.rows.len() == before);
-        self.withdrawn += usize::from(is_withdrawn && self.rows.len() > before);
+        self.without_value += usize::from(has_unread || self.rows.len() == before);
+        self.withdrawn += usize::from(is_withdrawn);
         Ok(())
     }
 }

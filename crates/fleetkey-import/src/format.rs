@@ -22,11 +22,16 @@ const EXPORT: &str = "export the readings as CSV";
 pub(crate) fn unpacked(bytes: &[u8]) -> Result<Cow<'_, [u8]>, Error> {
     let mut content = Cow::from(bytes);
     if bytes.starts_with(GZIP) {
-        let mut inside = Vec::new();
-        let read = flate2::bufread::MultiGzDecoder::new(bytes)
-            .take(MAX_FILE_BYTES + 1)
-            .read_to_end(&mut inside);
-        read.map_err(|_| Error::new("the gzip file is damaged or cut short; download it again"))?;
+        let (mut inside, mut rest) = (Vec::new(), bytes);
+        // As `gzip` does, take every member, and pass over zeros after the last.
+        while rest.iter().any(|byte| *byte != 0) && inside.len() as u64 <= MAX_FILE_BYTES {
+            let room = MAX_FILE_BYTES + 1 - inside.len() as u64;
+            let read =
+                flate2::bufread::GzDecoder::new(&mut rest).take(room).read_to_end(&mut inside);
+            read.map_err(|_| {
+                Error::new("the gzip file is damaged or cut short; download it again")
+            })?;
+        }
         content = inside.into();
     }
     if content.len() as u64 > MAX_FILE_BYTES {

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use crate::error::{bounded, quote};
 use crate::xml::{self, Tag, Visitor};
-use crate::{Cell, Error, Kind, MAX_ITEMS, Sheet};
+use crate::{Cell, Error, Grain, Kind, MAX_ITEMS, Sheet};
 
 const COLUMNS: [(&str, Kind); 7] = [
     ("track", Kind::Text),
@@ -42,9 +42,13 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
     if tracks.rows.is_empty() {
         return Err(Error::new("the GPX file has no track points; export a recorded track"));
     }
-    // Another download may start elsewhere, and so give a point another step.
     let is_timed = tracks.rows.iter().all(|row| row[1] != Cell::Null);
-    sheet.fill(&COLUMNS, if is_timed { &["time", "lat", "lon"] } else { &[] }, tracks.rows);
+    sheet.fill(
+        &COLUMNS,
+        if is_timed { &["time", "lat", "lon"] } else { &[] },
+        Grain::Steps { seconds: "seconds" },
+        tracks.rows,
+    );
     sheet.notes.push("GPX: time is in UTC; metres and seconds are since the point before".into());
     if tracks.plans > 0 {
         sheet.notes.push(format!("skipped {} waypoint(s) and point(s) of routes", tracks.plans));

@@ -80,16 +80,42 @@ pub struct Sheet {
     pub key: Vec<String>,
     /// What a later file of the same table should be read by.
     pub habits: Habits,
+    #[doc(hidden)]
+    pub grain: Grain,
 }
+
+/// What a format says of its rows beyond their key. Each field names a column.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Grain {
+    #[default]
+    Plain,
+    /// A row gives the `value` for so many `seconds` from its `start`.
+    Periods { start: &'static str, seconds: &'static str, value: &'static str },
+    /// A reading has a row for each `part`.
+    Parts { part: &'static str },
+    /// A row has the `seconds` since the one before it, which another download may lack.
+    Steps { seconds: &'static str },
+}
+
+impl Grain {
+    /// How far off each end of a period of `seconds` may be: exports of days and of bills are an
+    /// hour out when the clocks change.
+    pub const fn slack(seconds: i64) -> i64 {
+        if seconds >= 23 * 3600 { 3600 } else { 0 }
+    }
+}
+
+const INTERVALS: Grain = Grain::Periods { start: "start", seconds: "duration", value: "value" };
 
 impl Sheet {
     /// For a format whose columns are fixed.
-    fn fill(&mut self, columns: &[(&str, Kind)], key: &[&str], rows: Vec<Vec<Cell>>) {
+    fn fill(&mut self, columns: &[(&str, Kind)], key: &[&str], grain: Grain, rows: Vec<Vec<Cell>>) {
         self.columns = columns.iter().map(|&(name, kind)| Column::new(name, kind)).collect();
         if self.key.is_empty() {
             self.key = key.iter().map(|&name| name.into()).collect();
         }
-        self.rows = rows;
+        (self.grain, self.rows) = (grain, rows);
     }
 }
 

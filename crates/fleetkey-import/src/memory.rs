@@ -14,6 +14,10 @@ pub struct Habits {
     pub null: Vec<String>,
     /// The columns whose dates are written as numbers.
     pub serial_dates: Vec<String>,
+    /// Whether a file has had decimal commas though commas parted its cells.
+    pub is_comma_quoted: bool,
+    /// The columns that had a unit or a currency beside their values, each with that.
+    pub units: Vec<(String, String)>,
 }
 
 /// The table that a file is to be added to.

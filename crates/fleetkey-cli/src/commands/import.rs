@@ -92,7 +92,8 @@ pub fn import(args: Import, context: &Context) -> Result<()> {
     if imported.replaced > 0 {
         note!("Replaced {} that the file corrects.", rows(imported.replaced));
     }
-    if !sheet.warnings.is_empty() {
+    // With earlier rows in the table, that advice would cost them.
+    if !sheet.warnings.is_empty() && imported.added == imported.total {
         note!("To read this file another way, add --replace too, or its rows will be there twice.");
     }
     if imported.skipped > 0 {
@@ -140,8 +141,9 @@ fn clash(sheet: &Sheet, imported: Imported) -> Option<String> {
              corrects earlier readings, import it again with --key COLUMNS, naming those that tell one reading from another"
         ),
         _ => format!(
-            "{rows} had the key of another row, with other values, and both are kept. That is right for the hour when \
-             the clocks go back; otherwise give --key more columns, or correct the file and import it again"
+            "{rows} had the key of another row, part of its period, or its readings under another name, and both \
+             are kept. That is right for the hour when the clocks go back; otherwise give another --key, or import a \
+             file that has the whole period right"
         ),
     })
 }

@@ -46,7 +46,7 @@ const CASES: &[(&str, &str, &str, &str)] = &[
     ("units-row-symbol.csv", "COUNT(*), SUM(cost)", "2,25.5", "units"),
 ];
 
-fn device() -> World {
+pub fn device() -> World {
     let world = World::empty();
     world.ok("authority init --home ca");
     world.ok("authority add-class a --home ca --out a.class");
@@ -129,7 +129,7 @@ fn prune_deletes_only_what_it_is_sure_of() {
         ("", "--before"),
         ("--before 31/01/2024", "like 2024-01-31"),
         ("--before 2024-01-31", "dates in from, to; choose one with --column"),
-        ("--before 2024-01-31 --column kwh", "holds only dates"),
+        ("--before 2024-01-31 --column kwh", "holds no dates"),
         ("--before 2024-01-31 --column day", "--column names day"),
         ("--before 2024-01-31 --table other", "no table other"),
     ] {

@@ -6,6 +6,7 @@ mod analysts;
 mod asking;
 mod cures;
 mod deployed;
+mod downloads;
 mod enrolment;
 mod exchanges;
 mod files;

@@ -13,7 +13,7 @@ use self::feed::{Block, Entry, Feed, Reading, ReadingType};
 use self::links::Index;
 use self::zone::Zone;
 use crate::error::quote;
-use crate::{Cell, Error, Kind, Sheet};
+use crate::{Cell, Error, Grain, INTERVALS, Kind, Sheet};
 
 /// The first six are those of the first release, and must stay first.
 const COLUMNS: [(&str, Kind); 15] = [
@@ -81,7 +81,12 @@ pub(crate) fn read(xml: &str, sheet: &mut Sheet) -> Result<(), Error> {
     if feed.has_rival_types {
         doubts.insert("several ReadingTypes have one link; what they disagree on is NULL".into());
     }
-    sheet.fill(&COLUMNS, if is_dated { &KEY } else { &[] }, all.iter().map(Timed::row).collect());
+    let rows = all.iter().map(Timed::row).collect();
+    sheet.fill(&COLUMNS, if is_dated { &KEY } else { &[] }, INTERVALS, rows);
+    // A band that a whole series has tells it from the others. That of one reading may be corrected.
+    if sheet.key == KEY && all.iter().any(|one| one.series.kind.tou.is_some_and(|band| band != 0)) {
+        sheet.key.push("tou".into());
+    }
     if feed.has_reading_multipliers {
         sheet.notes.push("ignored the multipliers inside readings: the ReadingType scales".into());
     }
@@ -133,7 +138,7 @@ fn drop_repeats(all: &mut Vec<Timed>, sheet: &mut Sheet, doubts: &mut BTreeSet<S
     undated.count() == first_starts.len() - dated.len()
 }
 
-/// Finds two series that measure the same thing at the same time, as hours and days do.
+/// Finds two readings that measure the same thing at the same time, as hours and days do.
 fn overlap(all: &[Timed]) -> Option<String> {
     let mut spans: Vec<_> = (all.iter())
         .map(|one| {
@@ -143,15 +148,15 @@ fn overlap(all: &[Timed]) -> Option<String> {
                 one.series.usage_point,
                 [unit, direction, commodity, accumulation, qualifier, tou],
             );
-            let start = one.start.as_second();
-            (what, start, start.saturating_add(one.duration().unwrap_or(0)), one.series.meter)
+            let (start, seconds) = (one.start.as_second(), one.duration().unwrap_or(0));
+            (what, start, start.saturating_add(seconds - Grain::slack(seconds)), one.series.meter)
         })
         .collect();
     spans.sort_unstable();
     let overlaps = spans.windows(2).any(|pair| {
-        matches!(pair, [(what, _, end, meter), (same, start, _, other)] if what == same && start < end && meter != other)
+        matches!(pair, [(what, first, end, meter), (same, start, _, other)] if what == same && start < end && (meter, first) != (other, start))
     });
-    overlaps.then(|| "two series cover the same time, so a sum counts it twice; pick one by series or duration".into())
+    overlaps.then(|| "two series or readings cover the same time, so a sum counts it twice; pick one by series or duration".into())
 }
 
 /// What the readings of one entry have in common.

@@ -42,8 +42,9 @@ impl<'a> Source<'a> {
                 && self.values().all(|(_, value)| Shape::of(value) == Shape::Number);
         let class = match self.earlier() {
             _ if is_serial => Class::SerialDates,
-            Some((Kind::Integer | Kind::Real, _)) => self.as_numbers()?,
+            Some((kind @ (Kind::Integer | Kind::Real), _)) => self.as_numbers(kind, sheet)?,
             Some((_, stored)) if stored.iter().any(|text| is_as_written(text)) => {
+                self.refuse_amounts_as_text(stored)?;
                 self.warn_of_other_spelling(stored, sheet);
                 Class::Text
             }
@@ -146,8 +147,7 @@ impl<'a> Source<'a> {
         let Some(row) = stray(Shape::Number) else { return Ok(Class::Numbers) };
         // SQLite sums "$5" as 0 and "1,5" as 1, so amounts must not end up as text unasked. Whole
         // numbers with a good share of words, such as house numbers, are text.
-        let mut values = self.values().zip(&shapes);
-        let has_amounts = values.any(|((_, v), &shape)| shape == Shape::Number && !is_digits(v));
+        let has_amounts = self.values().any(|(_, value)| is_amount(value));
         let mut words = self.values().zip(&shapes).filter(|(_, shape)| **shape != Shape::Number);
         let has_one_word = words.all(|((_, word), _)| word == row.cell(self.index));
         if has_amounts && (numbers * 2 >= all || has_one_word) || numbers * 10 >= all * 9 {
@@ -161,7 +161,15 @@ impl<'a> Source<'a> {
         Ok(Class::Text)
     }
 
-    fn as_numbers(&self) -> Result<Class, Error> {
+    fn as_numbers(&self, kind: Kind, sheet: &mut Sheet) -> Result<Class, Error> {
+        if kind == Kind::Integer
+            && self.holds_ids()
+            && let Some((row, _)) = self.values().find(|(_, value)| is_padded(value))
+        {
+            let fault = "loses its zeros, as the table's values are numbers; if it is an id, import \
+                everything again with --replace and --text COLUMN";
+            sheet.warnings.push(self.error(row, fault).to_string());
+        }
         match self.values().find(|(_, value)| Shape::of(value) != Shape::Number) {
             Some((row, _)) => Err(self.error(
                 row,
@@ -169,6 +177,24 @@ impl<'a> Source<'a> {
             )),
             None if self.values().next().is_none() => Ok(Class::Empty),
             None => Ok(Class::Numbers),
+        }
+    }
+
+    /// A first file may have had only a padded register, or one word for no reading.
+    fn refuse_amounts_as_text(&self, stored: &[String]) -> Result<(), Error> {
+        let is_doubtful = matches!(stored, [word] if !is_amount(word))
+            || stored.iter().all(|text| is_digits(text));
+        let amount = self.values().find(|(_, value)| is_amount(value));
+        match amount.zip(stored.first()).filter(|_| is_doubtful && !self.holds_ids()) {
+            None => Ok(()),
+            Some(((row, _), text)) => {
+                let fault = format!(
+                    "is an amount, and the table has text there, such as {}; import this file with \
+                     --replace and then the earlier ones again, or give --text COLUMN to keep it as written",
+                    quote(text)
+                );
+                Err(self.error(row, &fault))
+            }
         }
     }
 
@@ -202,8 +228,8 @@ impl<'a> Source<'a> {
         let is_id = |(row, value): (&Row, &str)| match value.strip_prefix('+') {
             Some(phone) => is_digits(phone) && phone.len() >= 10,
             None => {
-                let padded = value.len() > 1 && value.starts_with('0');
-                let fragile = padded || row.is_guarded(self.index) || value.parse::<i64>().is_err();
+                let fragile =
+                    is_padded(value) || row.is_guarded(self.index) || value.parse::<i64>().is_err();
                 is_digits(value) && fragile
             }
         };
@@ -252,6 +278,15 @@ impl<'a> Source<'a> {
 fn is_as_written(text: &str) -> bool {
     let date = Written::parse(text).and_then(|date| date.iso(DateOrder::Ymd));
     date.or_else(|| Clock::parse(text).map(|clock| clock.iso())).is_none_or(|iso| iso != text)
+}
+
+/// A number that SQLite would misread or missort as text.
+fn is_amount(text: &str) -> bool {
+    !is_digits(text) && Shape::of(text) == Shape::Number
+}
+
+fn is_padded(text: &str) -> bool {
+    text.len() > 1 && text.starts_with('0') && is_digits(text)
 }
 
 pub(super) fn is_digits(text: &str) -> bool {

@@ -130,6 +130,38 @@ pub(super) fn times(column: &Source) -> Result<Vec<Cell>, Error> {
     })
 }
 
+/// Spells `cells` as the table's times are spelled, with or without a `T` and seconds, so that
+/// they group and sort with it.
+pub(super) fn as_before(column: &Source, mut cells: Vec<Cell>) -> Vec<Cell> {
+    /// The day and what joins it to the clock, the hour and minute, and all that follows.
+    fn parts(text: &str) -> Option<(&str, &str, &str)> {
+        let (head, rest) = text.split_at_checked(text.find(':')?.checked_sub(2)?)?;
+        let (clock, rest) = rest.split_at_checked("00:00".len())?;
+        (head.is_empty() || head.len() == "0000-00-00T".len()).then_some((head, clock, rest))
+    }
+    let stored = column.earlier().map_or(&[][..], |(_, stored)| stored);
+    let Some((model, ..)) = stored.iter().rev().find_map(|text| parts(text)) else { return cells };
+    let has_seconds =
+        stored.iter().filter_map(|text| parts(text)).all(|(.., rest)| rest.starts_with(':'));
+    for cell in &mut cells {
+        let Cell::Text(text) = cell else { continue };
+        let Some((head, clock, rest)) = parts(text).filter(|(head, ..)| head.len() == model.len())
+        else {
+            continue;
+        };
+        let (day, joint) =
+            (head.get(..10).unwrap_or_default(), model.get(10..).unwrap_or_default());
+        let whole = rest.strip_prefix(":00").filter(|zone| !zone.starts_with('.'));
+        let (seconds, rest) = match (has_seconds, whole) {
+            (true, _) if !rest.starts_with(':') => (":00", rest),
+            (false, Some(zone)) => ("", zone),
+            _ => ("", rest),
+        };
+        *text = format!("{day}{joint}{clock}{seconds}{rest}");
+    }
+    cells
+}
+
 /// The day that eight digits such as 20240131 spell.
 pub(super) fn compact(text: &str) -> Option<Date> {
     let is_compact = text.len() == 8 && (text.starts_with("19") || text.starts_with("20"));

@@ -46,13 +46,14 @@ pub(crate) fn read(text: &str, options: &Options, sheet: &mut Sheet) -> Result<(
 
     sheet.rows = table.rows.iter().map(|_| Vec::with_capacity(sources.len())).collect();
     for (source, class) in sources.iter().zip(&classes) {
+        let timed = |cells| (Kind::Text, dates::as_before(source, cells));
         let (kind, cells) = match class {
             Class::Empty => (Kind::Text, vec![Cell::Null; table.rows.len()]),
             Class::Text => (Kind::Text, source.as_text(sheet)),
             Class::Numbers => numbers.read(source, sheet)?,
-            Class::Dates => (Kind::Text, dates.read(source, sheet)?),
-            Class::Times => (Kind::Text, dates::times(source)?),
-            Class::SerialDates => (Kind::Text, dates::serials(source, sheet)?),
+            Class::Dates => timed(dates.read(source, sheet)?),
+            Class::Times => timed(dates::times(source)?),
+            Class::SerialDates => timed(dates::serials(source, sheet)?),
         };
         sheet.columns.push(Column::new(&source.name, kind));
         sheet.rows.iter_mut().zip(cells).for_each(|(row, cell)| row.push(cell));

@@ -1,13 +1,13 @@
 //! Reads NEM12, the interval data of Australia's electricity market, into one row for each interval.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use jiff::ToSpan as _;
 use jiff::civil::Date;
 
 use super::grid::{Grid, Row};
 use crate::error::quote;
-use crate::{Cell, Error, Kind, MAX_ITEMS, Sheet};
+use crate::{Cell, Error, INTERVALS, Kind, MAX_ITEMS, Sheet};
 
 const COLUMNS: [(&str, Kind); 8] = [
     ("nmi", Kind::Text),
@@ -40,6 +40,9 @@ struct Day<'a> {
     intervals: Vec<(Option<f64>, &'a str)>,
     updated: &'a str,
 }
+
+/// An interval's first minute, its value and its quality.
+type Reading<'a> = (i64, Option<f64>, &'a str);
 
 pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
     let delimiter = text.bytes().find(|byte| b",;\t".contains(byte)).unwrap_or(b',');
@@ -76,11 +79,8 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
         *best = (day.updated, place).max(*best);
     }
     let kept = days.iter().enumerate().filter(|(place, day)| latest[&day.name()].1 == *place);
-    sheet.fill(
-        &COLUMNS,
-        &["nmi", "suffix", "start"],
-        kept.flat_map(|(_, day)| day.rows()).collect(),
-    );
+    let kept: Vec<&Day> = kept.map(|(_, day)| day).collect();
+    sheet.fill(&COLUMNS, &["nmi", "suffix", "start"], INTERVALS, rows(&kept));
     sheet.notes.push(
         "NEM12: start is in the market's standard time; suffix E is use, and B is export".into(),
     );
@@ -94,6 +94,26 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
             .push("there is no 900 record at the end, so the file may be cut short".into());
     }
     Ok(())
+}
+
+/// On the day that a meter is changed, each of the two has null intervals where the other has values.
+fn rows(days: &[&Day]) -> Vec<Vec<Cell>> {
+    let mut meters = HashMap::<_, usize>::new();
+    days.iter().for_each(|day| *meters.entry(day.name().0).or_default() += 1);
+    let mut taken = HashSet::new();
+    for day in days.iter().filter(|day| meters[&day.name().0] > 1) {
+        let valued = day.readings().filter(|(_, value, _)| value.is_some());
+        taken.extend(valued.map(|(minute, ..)| (day.name().0, minute)));
+    }
+    let mut rows = Vec::new();
+    for day in days {
+        let (name, is_alone) = (day.name().0, meters[&day.name().0] == 1);
+        let is_kept = |&(minute, value, _): &Reading| {
+            is_alone || value.is_some() || taken.insert((name, minute))
+        };
+        rows.extend(day.readings().filter(is_kept).map(|reading| day.row(reading)));
+    }
+    rows
 }
 
 impl<'a> Channel<'a> {
@@ -141,29 +161,33 @@ impl<'a> Day<'a> {
         Some(())
     }
 
-    fn name(&self) -> (&'a str, &'a str, Date) {
-        (self.channel.nmi, self.channel.suffix, self.date)
+    /// Which day of which channel it is, and from which meter.
+    fn name(&self) -> ((&'a str, &'a str, Date), &'a str) {
+        ((self.channel.nmi, self.channel.suffix, self.date), self.channel.meter)
     }
 
-    fn rows(&self) -> impl Iterator<Item = Vec<Cell>> {
+    fn readings(&self) -> impl Iterator<Item = Reading<'a>> {
+        let intervals = (0..).step_by(self.channel.minutes).zip(&self.intervals);
+        // A null interval is written as 0.
+        intervals.map(|(minute, &(value, quality))| {
+            (minute, value.filter(|_| quality != "null"), quality)
+        })
+    }
+
+    fn row(&self, (minute, value, quality): Reading) -> Vec<Cell> {
         let Channel { nmi, suffix, meter, minutes, .. } = self.channel;
-        (0..).step_by(minutes).zip(&self.intervals).map(
-            move |(minute, &(value, quality)): (i64, _)| {
-                let start = self.date.at(0, 0, 0, 0).saturating_add(minute.minutes());
-                let label = |text: &str| Cell::text((!text.is_empty()).then_some(text));
-                vec![
-                    label(nmi),
-                    label(suffix),
-                    label(meter),
-                    label(&start.strftime("%F %T").to_string()),
-                    Cell::Integer(60 * minutes as i64),
-                    // A null interval is written as 0.
-                    value.filter(|_| quality != "null").map_or(Cell::Null, Cell::Real),
-                    label(self.channel.unit()),
-                    label(quality),
-                ]
-            },
-        )
+        let start = self.date.at(0, 0, 0, 0).saturating_add(minute.minutes());
+        let label = |text: &str| Cell::text((!text.is_empty()).then_some(text));
+        vec![
+            label(nmi),
+            label(suffix),
+            label(meter),
+            label(&start.strftime("%F %T").to_string()),
+            Cell::Integer(60 * minutes as i64),
+            value.map_or(Cell::Null, Cell::Real),
+            label(self.channel.unit()),
+            label(quality),
+        ]
     }
 }
 

@@ -38,6 +38,8 @@ impl Reader {
             Decimal::Point => "point",
             Decimal::Comma => "comma",
         };
+        let before = sheet.habits.units.iter().find(|(name, _)| column.is_named(name));
+        let before = before.map(|(_, unit)| unit.clone());
         let mut unit = None;
         let mut cells = column.convert(|row, text| {
             let Some(number) = number::parse(text, mark) else {
@@ -52,6 +54,15 @@ impl Reader {
                 let fault = format!(
                     "is in {this}, and values above it in {first}; convert them to one unit, or \
                      give --text COLUMN to keep them as written"
+                );
+                return Err(column.error(row, &fault));
+            }
+            if let Some((first, this)) =
+                before.as_deref().zip(number.unit).filter(|(first, this)| first != this)
+            {
+                let fault = format!(
+                    "is in {this}, and the table's values in {first}; convert them to one unit, or \
+                     choose another --table"
                 );
                 return Err(column.error(row, &fault));
             }
@@ -78,6 +89,7 @@ impl Reader {
             sheet.notes.push(note);
         }
         if let Some(unit) = unit {
+            sheet.habits.units.extend(before.is_none().then(|| (column.name.clone(), unit.into())));
             sheet
                 .notes
                 .push(format!("column {}: dropped {unit:?} from values", quote(&column.name)));
@@ -90,10 +102,12 @@ impl Reader {
     /// Goes by the option, then the column, then the other columns, then earlier files, then the delimiter.
     fn mark(&self, column: &Source, sheet: &mut Sheet) -> Result<Decimal, Error> {
         let in_file = if let [mark] = self.in_file[..] { Some(mark) } else { None };
-        let habit = &mut sheet.habits.decimal;
-        *habit = self.chosen.or(in_file).or(*habit);
+        let (habits, shown) = (&mut sheet.habits, self.chosen.or(in_file));
+        habits.decimal = shown.or(habits.decimal);
+        habits.is_comma_quoted |= self.delimiter == b',' && shown == Some(Decimal::Comma);
         // A file with another delimiter is from another program, whose points are its own.
-        let usual = habit.filter(|mark| self.delimiter != b',' || *mark == Decimal::Point);
+        let is_alike = self.delimiter != b',' || habits.is_comma_quoted;
+        let usual = habits.decimal.filter(|mark| is_alike || *mark == Decimal::Point);
         if let Some(mark) = self.chosen.or_else(|| proven_mark(column)).or(in_file).or(usual) {
             return Ok(mark);
         }

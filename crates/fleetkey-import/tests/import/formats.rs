@@ -29,7 +29,7 @@ fn gzip_around_any_format_changes_nothing() {
         let plain = synthetic(name).into_bytes();
         let (head, tail) = plain.split_at(20);
         assert_eq!(sheet(gzip(&plain)), sheet(&plain), "{name}");
-        assert_eq!(sheet([gzip(head), gzip(tail)].concat()), sheet(&plain), "{name}");
+        assert_eq!(sheet([gzip(head), gzip(tail), vec![0; 512]].concat()), sheet(&plain), "{name}");
     }
 }
 
@@ -85,6 +85,16 @@ fn nem12_keeps_the_latest_update_of_a_day() {
 }
 
 #[test]
+fn nem12_takes_each_meters_part_of_the_day_that_it_is_changed() {
+    let (old, new) = (
+        "300,20240131,1,0,V\n400,1,1,A\n400,2,2,N\n",
+        "300,20240131,0,2,V\n400,1,1,N\n400,2,2,A\n",
+    );
+    let read = sheet(nem12(&[old, &CHANNEL.replace("M1", "M2"), new].concat()));
+    assert_eq!(pick(&read, "meter,value"), "'M1',1.0 | 'M2',2.0");
+}
+
+#[test]
 fn nem12_that_is_damaged_is_refused_or_warned_of() {
     assert_refused(nem12("300,20240131,1,A,,,1,\n"), &["line 3", "2 values"]);
     assert_refused(nem12("300,20240131,1,2,3,A,,,1,\n"), &["line 3", "2 values"]);
@@ -111,14 +121,15 @@ fn fhir_gives_one_row_for_each_value_in_a_bundle_or_in_lines() {
     ];
     let entries: Vec<_> = resources.iter().map(|one| json!({ "resource": one })).collect();
     let bundle = json!({ "resourceType": "Bundle", "entry": entries });
-    for file in [format!("{bundle:#}"), resources.map(|one| format!("{one}\r\n")).concat()] {
+    for file in [format!("{bundle:#}"), resources.map(|one| format!("\u{feff}{one}\r\n")).concat()]
+    {
         let read = sheet(file);
         assert_eq!(
             pick(&read, "id,code,value,unit,comparator,text"),
             "'o1','high',120.0,'mm[Hg]',NULL,NULL | 'o1','low',80.0,'mm[Hg]',NULL,NULL | \
              'o2','1-1',0.5,'mg','<',NULL | 'o3','1-1',NULL,NULL,NULL,'Never smoked'"
         );
-        assert_eq!((read.key.len(), read.warnings.len()), (4, 0));
+        assert_eq!((read.key.len(), read.warnings.len()), (2, 0));
     }
 }
 
@@ -135,6 +146,11 @@ fn fhir_says_what_it_leaves_out() {
     for part in ["entered in error", "no value", "one page"] {
         assert_says(&read.warnings, &[part]);
     }
+    let parts = [json!({ "valueInteger": 1 }), json!({ "valueRange": {} })];
+    assert_says(
+        &sheet(observation(json!({ "component": parts })).to_string()).warnings,
+        &["range"],
+    );
     assert_refused(&page[..page.len() - 1], &["cut short"]);
     assert_refused(r#"{"resourceType":"Patient"}"#, &["no Observation"]);
 }

@@ -37,7 +37,10 @@ fn a_column_keeps_its_type() {
             .map(|sheet| values(&sheet))
             .map_err(|error| error.to_string())
     };
-    assert_eq!(after(Kind::Text, &["12B"], &["1.50"]).unwrap(), "'1.50'");
+    assert_eq!(after(Kind::Text, &["12B", "14"], &["1.50"]).unwrap(), "'1.50'");
+    for stored in [&["offline"][..], &["000123", "000124"]] {
+        assert!(after(Kind::Text, stored, &["9,5"]).unwrap_err().contains("is an amount"));
+    }
     assert_eq!(after(Kind::Integer, &[], &["007"]).unwrap(), "7");
     assert!(after(Kind::Real, &[], &["x", "y"]).unwrap_err().contains("--null"));
     assert!(

@@ -1,16 +1,13 @@
-//! Adding a file's rows to a table, and deleting old ones.
+//! Adding a file's rows to a table.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::BTreeSet;
 
-use fleetkey_core::Time;
-use fleetkey_core::budget::Month;
-use fleetkey_import::{Cell, Column, Earlier, Kind, Sheet};
+use fleetkey_import::{Cell, Column, Earlier, Grain, Kind, Sheet};
 
 use super::Device;
-use super::matching::{self, DATE, Telling};
+use super::matching::{self, Rules};
 use super::records::{Change, Records, size};
-use super::rows::{Datum, Row};
-use crate::error::printable;
+use super::rows::Row;
 use crate::state::RecordId;
 use crate::state::tables::{Affinity, Habits, Stored, StoredColumn};
 use crate::{Error, Result};
@@ -44,10 +41,10 @@ pub struct Imported {
     pub skipped: u64,
     /// Rows in the table now.
     pub total: u64,
-    /// Stored rows that gave way to the file's, having the same key.
+    /// Stored rows that gave way to the file's, having the same key or lying within their periods.
     pub replaced: u64,
-    /// Rows kept though another seems to be the same reading: it has the same key, or in a table
-    /// with none the same time. Each may be counted twice, so tell the user.
+    /// Rows kept though another seems to be the same reading: it has the same key, a part of its
+    /// period, or in a table with no key the same time. Each may be counted twice, so tell the user.
     pub clashing: u64,
 }
 
@@ -65,7 +62,7 @@ impl Device {
     ) -> Result<Imported> {
         let mut stored = self.to_import_into(table, existing)?;
         let fresh = stored.conform(columns, rows)?;
-        self.add(stored, fresh, existing)
+        self.add(stored, fresh, Grain::Plain, existing)
     }
 
     /// [`Self::import`] for a file. The table takes on the sheet's key, if it has one, and its habits.
@@ -94,7 +91,7 @@ impl Device {
             stored.key = key.collect::<Result<BTreeSet<_>>>()?.into_iter().collect();
         }
         stored.habits = Habits::of(&sheet.habits);
-        self.add(stored, fresh, existing)
+        self.add(stored, fresh, sheet.grain, existing)
     }
 
     /// What `table` remembers, so that its next file is read as the first was. Empty for a new table.
@@ -124,38 +121,7 @@ impl Device {
         Ok(earlier)
     }
 
-    /// Deletes the rows of `table` from before the day of `before`, and returns how many they were.
-    ///
-    /// A row's day is the one written in `column`, and a row with none is kept. `None` stands for
-    /// the one column of dates in the table's key, or else in the table.
-    pub fn prune(&mut self, table: &str, column: Option<&str>, before: Time) -> Result<u64> {
-        let mut stored = self.stored(table).cloned().ok_or_else(|| {
-            let table = printable(table);
-            Error::Invalid(format!(
-                "there is no table {table}; `fleetkey device tables` lists them"
-            ))
-        })?;
-        let column = column.map(|name| stored.named(name, "--column")).transpose()?;
-        if stored.rows == 0 {
-            return Ok(0);
-        }
-        let mut records = Records::read_all(&self.home, &stored)?;
-        let (column, first) = (dates(&stored, &records, column)?, before.to_string());
-        let mut pruned = 0;
-        records.change(|row| {
-            let day = row.get(column).and_then(|day| day.text()?.get(..DATE.len()));
-            if day.is_none_or(|day| day >= first.get(..DATE.len()).unwrap_or(&first)) {
-                return Change::Keep;
-            }
-            pruned += 1;
-            Change::Delete
-        });
-        (stored.rows, stored.bytes) = (records.rows().count() as u64, size(records.rows()) as u64);
-        let stale = records.write(&mut self.home, &mut stored)?;
-        self.put(stored, stale).map(|()| pruned)
-    }
-
-    fn stored(&self, table: &str) -> Option<&Stored> {
+    pub(super) fn stored(&self, table: &str) -> Option<&Stored> {
         self.home.inner.state.device.tables.iter().find(|one| one.name.eq_ignore_ascii_case(table))
     }
 
@@ -172,22 +138,25 @@ impl Device {
         &mut self,
         mut stored: Stored,
         mut fresh: Vec<Row>,
+        grain: Grain,
         existing: Existing,
     ) -> Result<Imported> {
-        let (in_file, telling) = (fresh.len() as u64, Telling::of(&stored.key, &fresh));
-        let indexed: Vec<usize> = match telling.columns() {
-            [] => (0..stored.columns.len()).collect(),
-            columns => columns.into(),
+        let (in_file, rules) = (fresh.len() as u64, Rules::of(&stored, grain, &fresh));
+        let indexed: Vec<usize> = match (&rules.periods, rules.telling.columns()) {
+            (Some(periods), _) => vec![periods.start],
+            (_, []) => (0..stored.columns.len()).collect(),
+            (_, columns) => columns.into(),
         };
-        let mut records = Records::read_near(&self.home, &stored, &fresh, &indexed)?;
+        let reach = rules.periods.as_ref().and_then(|periods| periods.reach(&fresh));
+        let mut records = Records::read_near(&self.home, &stored, &fresh, &indexed, reach)?;
         let (rows, bytes) = (records.rows().count() as u64, size(records.rows()) as u64);
 
         let (compared, shared) = match existing {
             Existing::Append => (Vec::new(), 0),
-            _ => (records.rows().collect(), telling.drop_repeats(&mut fresh)),
+            _ => (records.rows().collect(), rules.drop_repeats(&mut fresh)),
         };
         let matching::Matched { changes, new, replaced, correcting, clashing } =
-            matching::compare(&compared, fresh, &telling);
+            matching::compare(&compared, fresh, &rules);
         let mut changes = changes.into_iter();
         records.change(|_| changes.next().unwrap_or(Change::Keep));
         let added = new.len() as u64;
@@ -213,7 +182,7 @@ impl Device {
     }
 
     /// Commits `table` in place of the one of its name, and then discards the `stale` records.
-    fn put(&mut self, table: Stored, stale: Vec<RecordId>) -> Result<()> {
+    pub(super) fn put(&mut self, table: Stored, stale: Vec<RecordId>) -> Result<()> {
         let tables = &mut self.home.inner.state.device.tables;
         match tables.iter_mut().find(|old| old.name.eq_ignore_ascii_case(&table.name)) {
             Some(old) => *old = table,
@@ -223,65 +192,4 @@ impl Device {
         self.home.discard_records(stale);
         Ok(())
     }
-
-    /// Sorts the `fresh` rows of `table` by the month in which each was first stored. That is this month,
-    /// but for a row that the `replaced` table had too, in the columns that they share. Otherwise a
-    /// daily import with `--replace` would refill every budget.
-    fn by_month(
-        &self,
-        fresh: Vec<Row>,
-        table: &Stored,
-        replaced: Option<&Stored>,
-    ) -> BTreeMap<Month, Vec<Row>> {
-        let shared = table
-            .columns
-            .iter()
-            .enumerate()
-            .filter_map(|(new, column)| Some((new, replaced?.place(&column.name)?)));
-        let (new, old): (Vec<_>, Vec<_>) = shared.unzip();
-        let part = |row: &Row, places: &[usize]| -> Row {
-            places.iter().map(|place| row.get(*place).cloned().unwrap_or(Datum::Null)).collect()
-        };
-        let mut known = HashMap::<Row, VecDeque<Month>>::new();
-        for (record, month) in
-            replaced.iter().filter(|_| !old.is_empty()).flat_map(|old| old.dated_records())
-        {
-            // Replacing a table is the cure for a damaged record, so one must not stop it.
-            for row in self.home.read_record::<Vec<Row>>(record).unwrap_or_default() {
-                known.entry(part(&row, &old)).or_default().push_back(month);
-            }
-        }
-        let (now, mut months) = (Month::of(self.home.now()), BTreeMap::<_, Vec<_>>::new());
-        for row in fresh {
-            let first = known.get_mut(&part(&row, &new)).and_then(VecDeque::pop_front);
-            months.entry(first.unwrap_or(now)).or_default().push(row);
-        }
-        months
-    }
-}
-
-/// The column of dates to prune by. Deleting cannot be undone, so a choice is left to the owner.
-fn dates(table: &Stored, records: &Records, named: Option<usize>) -> Result<usize> {
-    let mut columns: Vec<usize> =
-        named.map_or_else(|| (0..table.columns.len()).collect(), |one| vec![one]);
-    columns.retain(|column| matching::holds(records.rows(), *column, DATE));
-    if columns.iter().any(|column| table.key.contains(column)) {
-        columns.retain(|column| table.key.contains(column));
-    }
-    let names = columns.iter().filter_map(|column| Some(&table.columns.get(*column)?.name[..]));
-    Err(Error::Invalid(match columns[..] {
-        [column] => return Ok(column),
-        [] => format!(
-            "{} holds only dates such as 2024-01-31; import everything again with --replace, and --date-order or --serial-dates",
-            if named.is_some() {
-                "a column to prune by must be one that"
-            } else {
-                "no column of the table"
-            }
-        ),
-        _ => format!(
-            "the table has dates in {}; choose one with --column",
-            printable(&names.collect::<Vec<_>>().join(", "))
-        ),
-    }))
 }

@@ -5,8 +5,16 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 
+use fleetkey_import::Grain;
+
+use super::periods::{Covered, Periods};
 use super::records::Change;
 use super::rows::{Datum, Row};
+use super::times::{CLOCK, DATE, MONTH, is_epoch, starts_as};
+use crate::state::tables::Stored;
+
+/// How many rows show what a column holds.
+const SAMPLE: usize = 1000;
 
 /// What a file does to the stored rows that were read.
 pub(super) struct Matched {
@@ -21,6 +29,16 @@ pub(super) struct Matched {
     pub clashing: u64,
 }
 
+/// How a file's rows bear on a table's.
+pub(super) struct Rules {
+    pub telling: Telling,
+    pub periods: Option<Periods>,
+    /// The column in which the rows of one reading differ.
+    part: Option<usize>,
+    /// The column that has the length of the step to a point.
+    step: Option<usize>,
+}
+
 /// The columns that tell which reading a row is.
 pub(super) enum Telling {
     /// For certain, so a stored row gives way.
@@ -29,22 +47,74 @@ pub(super) enum Telling {
     Time(Vec<usize>),
 }
 
+impl Rules {
+    pub fn of(table: &Stored, grain: Grain, rows: &[Row]) -> Self {
+        let (part, step) = match grain {
+            Grain::Parts { part } => (table.place(part), None),
+            Grain::Steps { seconds } => (None, table.place(seconds)),
+            _ => (None, None),
+        };
+        Self {
+            telling: Telling::of(&table.key, rows),
+            periods: Periods::of(grain, table),
+            part,
+            step,
+        }
+    }
+
+    /// Drops from one file the rows that repeat a keyed reading exactly. Returns how many still
+    /// share a key with an earlier row: either may be right, or both, as when the clocks go back.
+    pub fn drop_repeats(&self, rows: &mut Vec<Row>) -> u64 {
+        let Telling::Key(_) = self.telling else { return 0 };
+        let (mut seen, mut readings, mut shared) = (HashSet::new(), HashSet::new(), 0);
+        let is_kept = |row| {
+            let Some(reading) = self.telling.reading(row, usize::MAX) else { return true };
+            let (is_new, part) = (seen.insert(row), self.part.and_then(|part| row.get(part)));
+            shared += u64::from(is_new && !readings.insert((reading, part)));
+            is_new
+        };
+        let mut kept = rows.iter().map(is_kept).collect::<Vec<_>>().into_iter();
+        rows.retain(|_| kept.next().unwrap_or(true));
+        shared
+    }
+
+    /// A download that starts later or has fewer points knows less of the way to a point.
+    fn is_finer(&self, row: &Row, than: &Row) -> bool {
+        let length = |row: &Row| match row.get(self.step?)? {
+            Datum::Real(seconds) => Some(*seconds),
+            _ => None,
+        };
+        length(row).is_some_and(|own| length(than).is_none_or(|other| own < other))
+    }
+}
+
 impl Telling {
-    /// The `key`, or else the first column of dates and the first of times of day.
+    /// The `key`, or else the column of dates that varies most and the first of times of day.
     pub fn of(key: &[usize], rows: &[Row]) -> Self {
         if !key.is_empty() {
             return Self::Key(key.into());
         }
-        let first = |shape| {
-            (0..rows.first()?.len()).find(|&column| holds(rows.iter().take(SAMPLE), column, shape))
+        // The columns whose values all fit, each with how many different ones it has.
+        let holding = |fits: &dyn Fn(&Datum) -> bool| -> Vec<(usize, usize)> {
+            let variety = |column| {
+                let cells = rows.iter().take(SAMPLE).filter_map(|row| row.get(column));
+                let values = cells.filter(|value| **value != Datum::Null);
+                let values: Option<HashSet<_>> =
+                    values.map(|one| fits(one).then_some(one)).collect();
+                Some((column, values?.len())).filter(|(_, count)| *count > 0)
+            };
+            (0..rows.first().map_or(0, Vec::len)).filter_map(variety).collect()
         };
-        Self::Time(
-            first(DATE)
-                .into_iter()
-                .flat_map(|date| [Some(date), first("00:00")])
-                .flatten()
-                .collect(),
-        )
+        let shaped =
+            |shape| holding(&|value| value.text().is_some_and(|text| starts_as(text, shape)));
+        let mut counted = holding(&|value| matches!(value, Datum::Integer(at) if is_epoch(*at)));
+        // One that never changes is an account's number.
+        counted.retain(|(_, variety)| *variety > 1 || rows.len() == 1);
+        let date = [shaped(DATE), shaped(MONTH), counted]
+            .into_iter()
+            .find_map(|columns| columns.into_iter().rev().max_by_key(|(_, variety)| *variety));
+        let clock = date.and(shaped(CLOCK).first().copied());
+        Self::Time(date.into_iter().chain(clock).map(|(column, _)| column).collect())
     }
 
     pub fn columns(&self) -> &[usize] {
@@ -73,41 +143,6 @@ impl Telling {
         }
         groups
     }
-
-    /// Drops from one file the rows that repeat a keyed reading exactly. Returns how many still
-    /// share a key with an earlier row: either may be right, or both, as when the clocks go back.
-    pub fn drop_repeats(&self, rows: &mut Vec<Row>) -> u64 {
-        let Self::Key(_) = self else { return 0 };
-        let (mut seen, mut readings, mut shared) = (HashSet::new(), HashSet::new(), 0);
-        let is_kept = |row| {
-            let Some(reading) = self.reading(row, usize::MAX) else { return true };
-            let is_new = seen.insert(row);
-            shared += u64::from(is_new && !readings.insert(reading));
-            is_new
-        };
-        let mut kept = rows.iter().map(is_kept).collect::<Vec<_>>().into_iter();
-        rows.retain(|_| kept.next().unwrap_or(true));
-        shared
-    }
-}
-
-/// How a date starts, with a zero for any digit.
-pub(super) const DATE: &str = "0000-00-00";
-/// How many rows show what a column holds.
-const SAMPLE: usize = 1000;
-
-/// Whether `column` has values, and all start with `shape`.
-pub(super) fn holds<'a>(rows: impl Iterator<Item = &'a Row>, column: usize, shape: &str) -> bool {
-    let mut values =
-        rows.filter_map(|row| row.get(column)).filter(|value| **value != Datum::Null).peekable();
-    let fits = |value: &Datum| {
-        let Datum::Text(text) = value else { return false };
-        text.chars()
-            .take(shape.len())
-            .map(|c| if c.is_ascii_digit() { '0' } else { c })
-            .eq(shape.chars())
-    };
-    values.peek().is_some() && values.all(fits)
 }
 
 /// What is known of a stored row. The numbers are places in the file.
@@ -120,9 +155,9 @@ enum Fate {
 }
 
 /// Each stored row cancels one equal row of the file, so a file's own repeats are kept. Then under
-/// a key, the file's rows of each reading are all that the table keeps of it.
-pub(super) fn compare(stored: &[&Row], fresh: Vec<Row>, telling: &Telling) -> Matched {
-    let full = fresh.first().map_or(0, Vec::len);
+/// a key, the file's rows of each reading are all that the table keeps of it, and of its period.
+pub(super) fn compare(stored: &[&Row], fresh: Vec<Row>, rules: &Rules) -> Matched {
+    let (full, telling) = (fresh.first().map_or(0, Vec::len), &rules.telling);
     let widths: BTreeSet<usize> = stored.iter().map(|row| row.len().min(full)).collect();
     let of_width = |width| {
         stored.iter().copied().enumerate().filter(move |(_, row)| row.len().min(full) == width)
@@ -160,9 +195,29 @@ pub(super) fn compare(stored: &[&Row], fresh: Vec<Row>, telling: &Telling) -> Ma
             let mut new = new.into_iter();
             for old in old {
                 let place = new.next().inspect(|place| is_new[*place] = false);
-                fates[old] = place.map_or(Fate::Deleted, Fate::Corrected);
+                fates[old] = match place {
+                    Some(place) if rules.is_finer(stored[old], &fresh[place]) => Fate::Same(place),
+                    Some(place) => Fate::Corrected(place),
+                    None => Fate::Deleted,
+                };
             }
         }
+    }
+
+    let mut clashing = clashing.into_iter().filter(|place| is_new[*place]).count() as u64;
+    if let Some(periods) = &rules.periods {
+        let (covered, mut apart) = (periods.cover(&fresh), Vec::new());
+        for (fate, row) in
+            fates.iter_mut().zip(stored).filter(|(fate, _)| **fate == Fate::Unmatched)
+        {
+            match covered(row) {
+                Covered::Wholly => *fate = Fate::Deleted,
+                Covered::Partly => clashing += 1,
+                Covered::No => apart.push(*row),
+            }
+        }
+        let new = fresh.iter().zip(&is_new).filter_map(|(row, is_new)| is_new.then_some(row));
+        clashing = clashing.max(periods.renamed(apart.into_iter(), new));
     }
 
     let count = |is: fn(&Fate) -> bool| fates.iter().filter(|fate| is(fate)).count() as u64;
@@ -177,7 +232,7 @@ pub(super) fn compare(stored: &[&Row], fresh: Vec<Row>, telling: &Telling) -> Ma
         changes: fates.iter().zip(stored).map(change).collect(),
         replaced: correcting + count(|fate| *fate == Fate::Deleted),
         correcting,
-        clashing: clashing.into_iter().filter(|place| is_new[*place]).count() as u64,
+        clashing,
         new: fresh
             .into_iter()
             .zip(is_new)

@@ -7,12 +7,16 @@ mod copies;
 mod import;
 mod log;
 mod matching;
+mod months;
 mod noisy;
+mod periods;
+mod prune;
 mod records;
 mod rows;
 mod schema;
 mod shell;
 mod tables;
+mod times;
 
 use std::ops::{Deref, DerefMut};
 use std::time::Instant;

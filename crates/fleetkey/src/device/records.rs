@@ -43,22 +43,23 @@ impl Records {
     }
 
     /// Reads every record that may have a row equal to a `fresh` one in the columns `telling`, and
-    /// the last, which new rows may join.
+    /// the last, which new rows may join. `reach` stands for the fresh values of a single column.
     pub fn read_near(
         home: &Home,
         table: &Stored,
         fresh: &[Row],
         telling: &[usize],
+        reach: Option<Span>,
     ) -> Result<Self> {
         let index = table.index.as_ref().filter(|index| {
             telling.contains(&index.column) && index.spans.len() == table.records.len()
         });
-        if let Some((index, marks)) =
-            index.and_then(|index| Some((index, marks(fresh, index.column)?)))
+        let wanted = |column| reach.map(|span| vec![span]).or_else(|| marks(fresh, column));
+        if let Some((index, wanted)) = index.and_then(|index| Some((index, wanted(index.column)?)))
         {
             let is_apart = |span: &&Span| {
-                let next = marks.get(marks.partition_point(|mark| *mark < span.least));
-                next.is_none_or(|mark| *mark > span.greatest)
+                let next = wanted.get(wanted.partition_point(|one| one.greatest < span.least));
+                next.is_none_or(|one| one.least > span.greatest)
             };
             // An index that spares little may be by the wrong column, so it is made again.
             if index.spans.iter().filter(is_apart).count() * 2 >= index.spans.len() {
@@ -202,11 +203,11 @@ pub(super) fn size<'a>(rows: impl IntoIterator<Item = &'a Row>) -> usize {
 }
 
 /// The sorted marks of a column, unless the rows lack it.
-fn marks(rows: &[Row], column: usize) -> Option<Vec<Mark>> {
+fn marks(rows: &[Row], column: usize) -> Option<Vec<Span>> {
     let mut marks: Vec<Mark> =
         rows.iter().map(|row| row.get(column).map(Datum::mark)).collect::<Option<_>>()?;
     marks.sort_unstable();
-    Some(marks)
+    Some(marks.into_iter().map(|mark| Span { least: mark, greatest: mark }).collect())
 }
 
 /// The number of pairs of `spans` that overlap, plus a constant.

@@ -12,6 +12,7 @@ use fleetkey_tally::internal::Frame;
 use minicbor::data::Type;
 use minicbor::{Decode, Decoder, Encode, Encoder, decode, encode};
 
+use super::times::plainest;
 use crate::error::printable;
 use crate::home::Inner;
 use crate::state::RecordId;
@@ -48,7 +49,8 @@ impl<'a> Shelf<'a> {
 
     /// Most queries have a portable plan, which spares loading the rows into SQLite.
     pub fn answer(&self, plan: &Plan, access: &Access, max_bytes: usize) -> Result<Partial> {
-        let plain = self.small_table(plan).and_then(|table| {
+        let small = self.table(plan).filter(|table| table.rows <= MAX_PLAIN_ROWS as u64);
+        let plain = small.and_then(|table| {
             plan.answer_rows(&table.declared(), || self.rows(table), access, max_bytes)
         });
         plain.map_or_else(|| Ok(plan.answer_on(self.database_for(plan)?, access, max_bytes)), Ok)
@@ -56,8 +58,16 @@ impl<'a> Shelf<'a> {
 
     /// The same for a noisy answer. `None` for no grant, and for any fault of the query.
     pub fn scan(&self, plan: &Plan, frame: &Frame, access: &Access) -> Result<Option<Scanned>> {
-        let plain = self.small_table(plan).and_then(|table| {
-            Scanned::from_rows(plan, frame, &table.declared(), || self.rows(table), access)
+        // Not by the table's count of rows, in which months that have not paid would have a say.
+        let plain = self.table(plan).and_then(|table| {
+            Scanned::from_rows(
+                plan,
+                frame,
+                &table.declared(),
+                || self.rows(table),
+                access,
+                self.deadline,
+            )
         });
         Ok(match plain {
             None => {
@@ -94,15 +104,21 @@ impl<'a> Shelf<'a> {
         self.database(|name| self.is_read_by(plan, name))
     }
 
-    fn small_table(&self, plan: &Plan) -> Option<&Stored> {
-        let table = self.tables.iter().find(|table| table.name.eq_ignore_ascii_case(plan.table()));
-        table.filter(|table| table.rows <= MAX_PLAIN_ROWS as u64)
+    fn table(&self, plan: &Plan) -> Option<&Stored> {
+        self.tables.iter().find(|table| table.name.eq_ignore_ascii_case(plan.table()))
+    }
+
+    fn is_overdue(&self) -> bool {
+        self.deadline.is_some_and(|end| Instant::now() > end)
     }
 
     /// A record that cannot be read is read again for SQLite, which reports it.
     fn rows(&self, table: &Stored) -> Option<Vec<Vec<Tallied>>> {
         let mut rows = Vec::new();
         for record in &table.records {
+            if rows.len() > MAX_PLAIN_ROWS || self.is_overdue() {
+                return None;
+            }
             let stored = self.whole(table, *record).ok()?.into_iter();
             rows.extend(stored.map(|row| row.into_iter().map(Tallied::from).collect()));
         }
@@ -122,7 +138,7 @@ impl<'a> Shelf<'a> {
         let mut insert = database.prepare(&insert).map_err(sqlite)?;
         for record in &table.records {
             for row in self.whole(table, *record)? {
-                if self.deadline.is_some_and(|end| Instant::now() > end) {
+                if self.is_overdue() {
                     return Err(Error::Overrun);
                 }
                 let values = rusqlite::params_from_iter(row.into_iter().map(sqlite_value));
@@ -177,13 +193,13 @@ pub(super) fn sqlite(error: rusqlite::Error) -> Error {
     Error::Invalid(format!("SQLite refused: {}", printable(&error.to_string())))
 }
 
-/// What makes two values the same reading. As in SQL, 5 and 5.0 are.
+/// What makes two values the same reading. As in SQL, 5 and 5.0 are, and so are two spellings of a time.
 #[derive(PartialEq, Hash)]
 enum Essence<'a> {
     Null,
     Whole(i128),
     Bits(u64),
-    Text(&'a str),
+    Text([&'a str; 3]),
 }
 
 impl Datum {
@@ -196,21 +212,26 @@ impl Datum {
         if let Self::Text(text) = self { Some(text) } else { None }
     }
 
-    /// Marks sort as SQL sorts the values, except that long texts and huge numbers may tie.
+    /// Marks of numbers and of times sort as those do, except that huge or very close ones may tie.
     pub fn mark(&self) -> Mark {
         let number = |value: f64| {
             // Adding zero makes -0 into 0.
             let bits = (value + 0.0).to_bits();
             (if bits >> 63 == 1 { !bits } else { bits | 1 << 63 }).to_be_bytes()
         };
-        let (kind, start): (u8, &[u8]) = match self {
-            Self::Null => (0, &[]),
-            Self::Integer(value) => (1, &number(*value as f64)),
-            Self::Real(value) => (1, &number(*value)),
-            Self::Text(text) => (2, text.as_bytes()),
+        let (kind, parts): (u8, [&[u8]; 3]) = match self {
+            Self::Null => (0, [&[]; 3]),
+            Self::Integer(value) => (1, [&number(*value as f64), &[], &[]]),
+            Self::Real(value) => (1, [&number(*value), &[], &[]]),
+            Self::Text(text) => match plainest(text) {
+                // Without its zone, which would sort after the seconds of a later time.
+                [day, clock, _] if !day.is_empty() => (2, [day.as_bytes(), clock.as_bytes(), &[]]),
+                parts => (2, parts.map(str::as_bytes)),
+            },
         };
         let mut mark = Mark::default();
-        mark.iter_mut().zip([kind].iter().chain(start)).for_each(|(to, from)| *to = *from);
+        let bytes = [&kind].into_iter().chain(parts.into_iter().flatten());
+        mark.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
         mark
     }
 
@@ -220,7 +241,7 @@ impl Datum {
             Self::Integer(value) => Essence::Whole((*value).into()),
             Self::Real(value) if *value as i64 as f64 == *value => Essence::Whole(*value as i128),
             Self::Real(value) => Essence::Bits(value.to_bits()),
-            Self::Text(text) => Essence::Text(text),
+            Self::Text(text) => Essence::Text(plainest(text)),
         }
     }
 }

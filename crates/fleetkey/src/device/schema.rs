@@ -14,7 +14,7 @@ const MAX_COLUMNS: usize = 2000;
 
 impl Stored {
     /// Puts `rows` in this table's order of columns. The table gains any column that it lacks, and
-    /// types wide enough for them. A file may lack the last columns, if they were gained so.
+    /// types wide enough for them. A file may lack columns that were gained so.
     pub(super) fn conform(&mut self, columns: &[Column], rows: &[Vec<Cell>]) -> Result<Vec<Row>> {
         check_columns(columns)?;
         if rows.iter().any(|row| row.len() != columns.len()) {
@@ -23,18 +23,23 @@ impl Stored {
         let place = |stored: &StoredColumn| {
             columns.iter().position(|column| column.name.eq_ignore_ascii_case(&stored.name))
         };
-        let mut order: Vec<usize> = self.columns.iter().map_while(place).collect();
-        let lacking = self.columns.len() - order.len();
-        if lacking > self.added || (lacking > 0 && order.len() < columns.len()) {
+        let mut order: Vec<Option<usize>> = self.columns.iter().map(place).collect();
+        let new: Vec<_> =
+            (0..columns.len()).filter(|index| !order.contains(&Some(*index))).collect();
+        let lacking = order.iter().position(Option::is_none);
+        while order.pop_if(|index| index.is_none()).is_some() {}
+        // One that is lacking beside a new one may have been renamed.
+        if lacking.is_some_and(|first| first + self.added < self.columns.len() || !new.is_empty())
+            || self.key.iter().any(|place| order.get(*place) == Some(&None))
+        {
             return Err(Error::Invalid(format!(
-                "the file's columns ({}) are not the table's ({}); choose another --table, or use --replace",
+                "the file's columns ({}) are not the table's ({}); choose another --table, or drop this one's rows with --replace",
                 printable(
                     &columns.iter().map(|column| &column.name[..]).collect::<Vec<_>>().join(", ")
                 ),
                 self.names(),
             )));
         }
-        let new: Vec<usize> = (0..columns.len()).filter(|index| !order.contains(index)).collect();
         if !self.columns.is_empty() {
             self.added += new.len();
         }
@@ -43,9 +48,11 @@ impl Stored {
             affinity: Affinity::Undecided,
             has_huge: false,
         }));
-        order.extend(new);
+        order.extend(new.into_iter().map(Some));
         for (stored, &index) in self.columns.iter_mut().zip(&order) {
-            if rows.iter().any(|row| row[index] != Cell::Null) {
+            if let Some(index) = index
+                && rows.iter().any(|row| row[index] != Cell::Null)
+            {
                 stored.has_huge |= rows.iter().any(|row| is_huge(&row[index]));
                 stored.widen(columns[index].kind)?;
             }
@@ -54,7 +61,7 @@ impl Stored {
             self.columns
                 .iter()
                 .zip(&order)
-                .map(|(column, &index)| column.datum(&row[index]))
+                .map(|(column, index)| index.map_or(Datum::Null, |index| column.datum(&row[index])))
                 .collect()
         };
         Ok(rows.iter().map(conform).collect())

@@ -69,6 +69,10 @@ pub(crate) struct Habits {
     null: Vec<String>,
     #[n(3)]
     serial_dates: Vec<String>,
+    #[cbor(n(4), default)]
+    is_comma_quoted: bool,
+    #[cbor(n(5), default)]
+    units: Vec<(String, String)>,
 }
 
 impl Habits {
@@ -81,6 +85,8 @@ impl Habits {
             decimal: Self::MARKS.iter().position(|mark| Some(*mark) == read.decimal),
             null: read.null.clone(),
             serial_dates: read.serial_dates.clone(),
+            is_comma_quoted: read.is_comma_quoted,
+            units: read.units.clone(),
         }
     }
 
@@ -89,6 +95,7 @@ impl Habits {
         habits.date_order = self.date_order.and_then(|place| Self::ORDERS.get(place).copied());
         habits.decimal = self.decimal.and_then(|place| Self::MARKS.get(place).copied());
         (habits.null, habits.serial_dates) = (self.null.clone(), self.serial_dates.clone());
+        (habits.is_comma_quoted, habits.units) = (self.is_comma_quoted, self.units.clone());
         habits
     }
 }

@@ -145,6 +145,13 @@ fn a_table_gains_columns_but_a_file_may_not_lose_its_first_ones() {
         device.sql("SELECT cost FROM readings").unwrap().rows,
         [null.clone(), sixty, seventy, null]
     );
+    for file in ["n,kwh,cost,temp\n5,1,1,1\n", "n,kwh,temp\n6,1,2\n"] {
+        assert_eq!(import_keyed(&mut device, file, &[]).unwrap().added, 1);
+    }
+    assert_eq!(
+        all(&device, "n, cost, temp")[5],
+        [Value::Integer(6), Value::Null, Value::Integer(2)]
+    );
     for file in ["n\n5\n", "n,cost\n5,1\n", "n,kwh,price\n5,1,1\n"] {
         assert_fails!(import_keyed(&mut device, file, &[]), Error::Invalid(why) if why.contains("not the table's"));
     }
@@ -160,4 +167,42 @@ fn a_key_replaces_nothing_that_it_cannot_name() {
     assert_eq!((imported.replaced, imported.clashing, imported.total), (0, 1, 5));
     let imported = import_keyed(&mut device, "meter,kwh,serial\n,6,\n", &[]).unwrap();
     assert_eq!((imported.replaced, imported.total), (0, 6));
+}
+
+/// A download has whole days at one length of interval, and each day's use is the download's number.
+#[test]
+fn downloads_at_any_resolution_count_each_day_once() {
+    let download = (0..30_u64, 1..5_u64, prop::sample::select(&[60, 240, 720, 1440][..]));
+    let config = Config {
+        cases: 40,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    };
+    let mut w = World::new();
+    let class = w.class("a");
+    let outcome = TestRunner::new(config).run(&vec(download, 1..14), |downloads| {
+        let (mut device, mut truth) = (w.device(&class), BTreeMap::new());
+        for (number, (first, days, minutes)) in (1..).zip(downloads) {
+            let values = format!("{},", number * minutes).repeat(1440 / minutes as usize);
+            let mut file = format!("100,NEM12\n200,N1,E1,1,E1,N1,M1,WH,{minutes},\n");
+            for day in (first..first + days).map(day) {
+                file += &format!("300,{},{values}A\n", day.replace('-', ""));
+                truth.insert(day, number * 1440);
+            }
+            let sheet = fleetkey::import::read(file.as_bytes(), &Default::default()).unwrap();
+            prop_assert_eq!(
+                device.import_sheet("readings", &sheet, Existing::Skip).unwrap().clashing,
+                0
+            );
+            device.set_clock(w.clock_off_by(31 * 86_400 * number));
+        }
+        let sums =
+            device.sql("SELECT date(start), SUM(value) FROM readings GROUP BY 1").unwrap().rows;
+        let truth =
+            truth.into_iter().map(|(day, sum)| vec![Value::Text(day), Value::Real(sum as f64)]);
+        prop_assert_eq!(sums, truth.collect::<Vec<_>>());
+        Ok(())
+    });
+    outcome.unwrap();
 }
