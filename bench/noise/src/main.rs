@@ -24,7 +24,7 @@ fn main() -> Result<()> {
     for line in read_to_string(stdin())?.lines() {
         let rows = line.split(' ').map(|x| Some(vec![Real(x.parse().ok()?)])).collect();
         devices.push(
-            Scanned::from_rows(&plan, frame, &[("x", "REAL")], || rows, &access)
+            Scanned::from_rows(&plan, frame, &[("x", "REAL")], || rows, &access, None)
                 .context("a line is not numbers")?,
         );
     }

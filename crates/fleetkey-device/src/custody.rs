@@ -61,6 +61,11 @@ impl Custody {
         self.get(query, Item::Ticket)?.try_into().ok().map(Ticket)
     }
 
+    /// Whether `query` can have its result from this device alone.
+    pub(crate) fn is_owed(&self, query: QueryId) -> bool {
+        self.entries.iter().any(|one| one.query == query && one.item != Item::Answer)
+    }
+
     pub fn tickets(&self) -> usize {
         self.entries.iter().filter(|one| one.item == Item::Ticket).count()
     }

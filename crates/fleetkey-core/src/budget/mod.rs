@@ -84,10 +84,13 @@ impl Charge {
 impl Ledger {
     /// Has each month of `charge` pay, unless that would take `querier` past its `budget`, or all
     /// queriers past `cap`. At most `accounts` queriers are told apart.
+    ///
+    /// A device that will read no row gives false for `reads`. That spends none of the cap, but the querier's
+    /// own account runs out as on any other device, so that being short does not show an opt-out.
     pub fn pay(
         &mut self,
         querier: &Name,
-        charge: Charge,
+        (charge, reads): (Charge, bool),
         [budget, cap]: [Epsilon; 2],
         accounts: usize,
         now: Month,
@@ -104,12 +107,14 @@ impl Ledger {
         if charge.since <= until {
             for place in place(self.newest, until)..=place(self.newest, charge.since) {
                 let (mine, all) = (own.at(place).plus(cost), self.total.at(place).plus(cost));
-                if mine <= budget && all <= cap {
-                    own.raise(place, mine);
+                if mine > budget || all > cap || !reads && mine > cap {
+                    paid.is_short = true;
+                    continue;
+                }
+                own.raise(place, mine);
+                if reads {
                     self.total.raise(place, all);
                     paid.places |= 1 << place;
-                } else {
-                    paid.is_short = true;
                 }
             }
         }

@@ -57,7 +57,7 @@ fn one_month_costs_epsilon_and_several_twice_that_each() {
     let (mut ledger, stats, now) = (Ledger::default(), "stats".parse().unwrap(), month("2026-12"));
     let mut pay = |since, until| {
         let charge = Charge::new(epsilon("1"), month(since)..=month(until));
-        let paid = ledger.pay(&stats, charge, [epsilon("4"), Epsilon::CAP], 9, now);
+        let paid = ledger.pay(&stats, (charge, true), [epsilon("4"), Epsilon::CAP], 9, now);
         (
             ["2026-10", "2026-11", "2026-12", "2027-01"].map(|one| paid.covers(month(one))),
             paid.is_short,
@@ -90,7 +90,8 @@ fn no_month_is_ever_read_past_a_budget_or_the_cap() {
             let span = [0, 0, 1, 3, 30, 999_999][below(6) as usize];
             let charge =
                 Charge::new(Epsilon::from_thousandths(1 + below(900)), until.minus(span)..=until);
-            let paid = ledger.pay(&querier, charge, limits, 3, last.minus(clock + below(2)));
+            let paid =
+                ledger.pay(&querier, (charge, true), limits, 3, last.minus(clock + below(2)));
             for read in (0..300)
                 .map(|back| last.minus(back))
                 .chain([Month::UNDATED])

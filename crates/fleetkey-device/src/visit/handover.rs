@@ -17,7 +17,8 @@ impl<H: Shell> Errand<'_, H> {
     pub(super) fn hand_over(&mut self, mut board: Board) -> Result<Option<Board>> {
         let Some(succession) = board.succession.take() else { return Ok(Some(board)) };
         let open: Vec<_> = board.queries.iter().map(|notice| notice.id).collect();
-        if self.home.standing().is_ok() {
+        let has_standing = self.home.standing().is_ok();
+        if has_standing {
             self.work(board)?;
             // These were about the old key.
             self.findings.notes.clear();
@@ -25,10 +26,11 @@ impl<H: Shell> Errand<'_, H> {
             drop(board);
         }
         for id in open {
-            // A wrong clock makes a query look dead, and must not cost it its result.
-            if self.home.state.custody.ticket(id).is_some()
+            // A wrong clock makes a query look dead, and must not cost it its result. By a right
+            // one, a unit whose old key has no standing could only wait until the query expired.
+            if self.home.state.custody.is_owed(id)
                 && !self.home.is_revoked()
-                && (self.home.clock_fault().is_some() || self.is_alive(id)?)
+                && (self.home.clock_fault().is_some() || has_standing && self.is_alive(id)?)
             {
                 self.findings.add(Fact::HandoverDue.into());
                 return Ok(None);

@@ -29,7 +29,11 @@ impl<H: Shell> Errand<'_, H> {
     /// A batch that is too much for this device is handed back, and it asks for no more of them.
     #[inline(never)]
     pub(super) fn merge_batches(&mut self, job: &Job<H>) -> Result<()> {
-        let id = job.query.id();
+        let (id, size) = (job.query.id(), job.query.posting().bounds.answer_size as usize);
+        // However small a batch is, its merge is padded to as much as two answers.
+        if self.home.limits.batch_bytes.is_some_and(|room| size > room / 4) {
+            return self.give_up(job);
+        }
         for _ in 0..MAX_BATCHES {
             let batch =
                 match self.relay.lease_batch(id, &job.token, self.home.state.custody.ticket(id)) {

@@ -12,7 +12,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use fleetkey_core::budget::{Month, Paid};
+use fleetkey_core::budget::Month;
 use fleetkey_core::query::{Courier, Noisy};
 use fleetkey_core::{Error as Protocol, Ticket};
 use fleetkey_tally::internal::{Counters, Frame, Vector};
@@ -60,17 +60,16 @@ impl<H: Shell> Errand<'_, H> {
         let (limits, accounts) =
             ([grants.allowance(), self.shell.cap(self.home)], self.home.limits.accounts);
         let (now, ledger) = (Month::of(self.home.site.now()), &mut self.home.state.custody.ledger);
-        let paid = withheld
-            .is_none()
-            .then(|| ledger.pay(&querier.name, noisy.charge, limits, accounts, now));
-        counters.short = paid.is_some_and(|paid| paid.is_short).into();
+        let charge = (noisy.charge, withheld.is_none());
+        let paid = ledger.pay(&querier.name, charge, limits, accounts, now);
+        counters.short = paid.is_short.into();
         // If the SQL brings the device down, that has been paid for, and this goes out in its place.
         let zeros = self.seal_vector(&courier, Vector::new(frame.numbers(), counters, &[]))?;
         self.home.entrust(&job.query, Item::Answer, zeros);
         self.home.commit()?;
 
         let (lap, mut numbers) = (self.lap(noisy.answer_ms), None);
-        if let Some(paid) = paid.filter(Paid::covers_any) {
+        if paid.covers_any() {
             // The rest of the lap is for the work to stop in.
             let task = Task {
                 querier,

@@ -19,13 +19,15 @@ pub struct Scanned {
 }
 
 impl Scanned {
-    /// From a table of these `columns`, with no database. `None` if it takes SQLite.
+    /// From a table of these `columns`, with no database. `None` if it takes SQLite, or past the
+    /// `deadline`.
     pub fn from_rows(
         plan: &Plan,
         frame: &Frame,
         columns: &[(&str, &str)],
         rows: impl FnOnce() -> Option<Vec<Vec<Tallied>>>,
         access: &Access,
+        deadline: Option<Instant>,
     ) -> Option<Self> {
         let (portable, rows) = rows::prepare(&plan.0, columns, rows)?;
         let (names, mut all): (Vec<_>, _) =
@@ -35,7 +37,10 @@ impl Scanned {
             all.groups.push(group);
             all.values.extend_from_slice(values);
         };
-        portable.scan(frame, &names, &mut rows.into_iter(), &granted, keep).map(|()| all)
+        let is_in_time = || deadline.is_none_or(|end| Instant::now() <= end);
+        let mut rows = rows.into_iter().take_while(|_| is_in_time());
+        portable.scan(frame, &names, &mut rows, &granted, keep)?;
+        is_in_time().then_some(all)
     }
 
     /// From a database in memory that has no functions added. `None` for no grant, and for any fault.

@@ -101,7 +101,7 @@ impl Querier {
             return Ok(ledger);
         };
         if !ledger
-            .pay(self.home.name(), charge, [self.budget(), Epsilon::MAX], 1, charge.until)
+            .pay(self.home.name(), (charge, true), [self.budget(), Epsilon::MAX], 1, charge.until)
             .is_short
         {
             return Ok(ledger);

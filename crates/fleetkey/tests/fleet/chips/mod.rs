@@ -324,6 +324,28 @@ fn what_is_too_much_for_a_chip_is_counted_or_handed_back() {
 }
 
 #[test]
+fn a_chip_merges_no_batch_however_small_whose_padding_would_not_fit() {
+    let mut cast = Cast::tended(1);
+    let (chip, mut options) = (Chip::new(&cast.w, &cast.classes[0], &[]), sized(1));
+    options.answer_size = 1 << 20;
+    cast.grid.submit(&cast.w.relay, BY_SEGMENT, options).unwrap();
+    let relay = cast.w.through(|request, line| {
+        assert!(!request.path.contains("/partials"), "it sealed 2 MiB");
+        if request.path.contains("/lease") {
+            return Ok(fleetkey::relay::Response::new(200, Batch::default().to_cbor()));
+        }
+        let mut response = line.send(request)?;
+        if request.path.contains("/board") {
+            let mut board = Board::from_cbor(&response.body, "board").unwrap();
+            board.queries.iter_mut().for_each(|one| (one.collecting, one.has_work) = (false, true));
+            response.body = board.to_cbor();
+        }
+        Ok(response)
+    });
+    assert_eq!(codes(&chip.visit(&relay).unwrap().notes), ["left-to-others"]);
+}
+
+#[test]
 fn a_chip_takes_no_reply_past_its_limits() {
     let mut cast = Cast::tended(1);
     let chip = Chip::new(&cast.w, &cast.classes[0], &[(1, 5)]);

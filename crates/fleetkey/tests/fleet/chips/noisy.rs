@@ -5,6 +5,16 @@ use crate::noisy::{Month, counts, epsilon, faint, with_budget};
 
 const COUNT: &str = "SELECT segment, COUNT(*) FROM readings GROUP BY 1";
 
+/// Notes the chip's timer and the body's size at each request.
+struct Stopwatch<'a>(&'a Chip, &'a Relay, RefCell<Vec<(Option<u32>, usize)>>);
+
+impl chip::Transport for Stopwatch<'_> {
+    fn send(&self, request: &chip::Request<'_>) -> chip::Result<chip::Response> {
+        self.2.borrow_mut().push((self.0.timer.get(), request.body.len()));
+        chip::Transport::send(self.1, request)
+    }
+}
+
 fn finish(cast: &mut Cast, chips: &[Chip], id: QueryId) -> Release {
     chips.iter().chain(chips).for_each(|chip| drop(chip.sync(&cast.w)));
     fetched(&mut cast.grid, &cast.w, id).unwrap()
@@ -55,13 +65,6 @@ fn a_chip_that_cannot_keep_a_rule_is_counted_and_reads_nothing() {
 
 #[test]
 fn an_answer_leaves_at_one_time_and_size_whatever_the_rows() {
-    struct Stopwatch<'a>(&'a Chip, &'a Relay, RefCell<Vec<(Option<u32>, usize)>>);
-    impl chip::Transport for Stopwatch<'_> {
-        fn send(&self, request: &chip::Request<'_>) -> chip::Result<chip::Response> {
-            self.2.borrow_mut().push((self.0.timer.get(), request.body.len()));
-            chip::Transport::send(self.1, request)
-        }
-    }
     let mut cast = with_budget(1, 1000);
     let sql = "SELECT segment, COUNT(abs(kwh)) FROM readings GROUP BY 1";
     let id = cast.submit_noisy(sql, 8, &faint("1..7")).unwrap();
@@ -88,6 +91,17 @@ fn an_answer_leaves_at_one_time_and_size_whatever_the_rows() {
         "{seen:?}"
     );
     assert_eq!(counts(&cast.result(id))[0], 2);
+}
+
+#[test]
+fn a_result_leaves_only_after_the_fixed_time_for_its_noise() {
+    let mut cast = with_budget(1, 1000);
+    let (chip, noise) = (Chip::new(&cast.w, &cast.classes[0], &[(1, 5)]), faint("1"));
+    cast.submit_noisy(COUNT, 1, &noise).unwrap();
+    let watch = Stopwatch(&chip, &cast.w.relay, RefCell::default());
+    assert_eq!(chip.device().sync(&watch, &chip).unwrap().releases, 1);
+    let [.., (Some(leased), _), (Some(released), _)] = watch.2.take()[..] else { panic!() };
+    assert!(u128::from(released - leased) >= noise.answer_time.as_millis());
 }
 
 #[test]

@@ -59,6 +59,32 @@ fn neither_a_correction_nor_a_new_column_moves_a_row_to_a_fresh_budget() {
 }
 
 #[test]
+fn nor_does_replacing_a_table_with_corrected_or_redated_readings() {
+    for (first, again, new) in [
+        ("day,kwh\n2026-01-01,1\n", "day,kwh\n2026-01-01,2\n2026-02-01,1\n", 1),
+        ("day,kwh\n01/02/2025,1\n01/03/2025,2\n", "day,kwh\n2025-01-02,1\n2025-01-03,2\n", 0),
+        ("day,kwh\n2026-01-01,1\n2026-01-02,2\n", "day,kwh\n2026-02-01,1\n", 1),
+    ] {
+        let mut cast = with_budget(1, 400);
+        cast.devices[0].drop_table("readings").unwrap();
+        import(&mut cast.devices[0], first, Existing::Skip).unwrap();
+        cast.w.pass(DAY * 31);
+        import(&mut cast.devices[0], again, Existing::Replace).unwrap();
+        assert_eq!(counts(&cast.ask_noisy(COUNT, &since("2026-02"))), [new], "{again}");
+    }
+}
+
+#[test]
+fn running_short_does_not_show_who_opted_out() {
+    let mut cast = with_budget(2, 300);
+    cast.devices[1].opt_out(&name("grid")).unwrap();
+    let forgetful = cast.grid_disk.backup();
+    assert_eq!(short(&cast.ask_noisy(COUNT, &since(""))), 0);
+    cast.grid = cast.w.open_querier(&forgetful);
+    assert_eq!(short(&cast.ask_noisy(COUNT, &since(""))), 2);
+}
+
+#[test]
 fn a_device_holds_a_querier_to_its_budget_whatever_its_home_says() {
     let mut cast = with_budget(1, 200);
     let unspent = cast.grid_disk.backup();

@@ -79,6 +79,16 @@ fn a_noisy_result_has_every_listed_group_noise_and_no_minimum() {
 }
 
 #[test]
+fn a_release_has_the_noise_of_its_epsilon() {
+    let (mut cast, mut noise) = (with_budget(1, 1000), faint("1..8000"));
+    noise.epsilon = epsilon(1);
+    let noise = counts(&cast.ask_noisy(EACH, &noise));
+    // The mean magnitude is 1 / sinh(ε), and the tolerance eight standard errors. Half the noise gives 0.28.
+    let mean = noise.iter().map(|one| one.abs()).sum::<i64>() as f64 / noise.len() as f64;
+    assert!((mean - 1.0 / 1.0_f64.sinh()).abs() < 0.1, "{mean}");
+}
+
+#[test]
 fn only_the_holder_releases_and_a_query_says_so_if_it_never_returns() {
     for returns in [true, false] {
         let mut cast = with_budget(3, 1000);

@@ -15,6 +15,17 @@ fn seen_through(cast: &mut Cast, id: QueryId) -> Release {
     release.unwrap()
 }
 
+fn with_budget(units: u32) -> (Cast, Maker) {
+    let (mut cast, maker) = fleet(0, units);
+    let mut rights = grants(&["readings"], 10);
+    rights.budget = Some(epsilon(1000));
+    cast.w.authority.grant(&name("grid"), &rights).unwrap();
+    cast.w.publish();
+    cast.tend();
+    cast.devices.iter_mut().for_each(hurried);
+    (cast, maker)
+}
+
 #[test]
 fn a_routine_handover_costs_an_exact_query_nothing_at_any_point() {
     for plain in [0, 1] {
@@ -63,13 +74,7 @@ fn one_whose_units_have_all_moved_on_is_asked_again() {
 #[test]
 fn a_noisy_query_is_paid_once_and_released_whole() {
     for visits_before in 0..3 {
-        let (mut cast, mut maker) = fleet(0, 3);
-        let mut rights = grants(&["readings"], 10);
-        rights.budget = Some(epsilon(1000));
-        cast.w.authority.grant(&name("grid"), &rights).unwrap();
-        cast.w.publish();
-        cast.tend();
-        cast.devices.iter_mut().for_each(hurried);
+        let (mut cast, mut maker) = with_budget(3);
         let id = cast.submit_noisy(EACH, 3, &faint("0..2")).unwrap();
         cast.devices.iter_mut().take(visits_before).for_each(|one| drop(cast.w.sync(one)));
 
@@ -87,6 +92,34 @@ fn a_noisy_query_is_paid_once_and_released_whole() {
             assert_eq!((generation(device), device.spent(None, month)), (1, epsilon(200)));
         }
     }
+}
+
+#[test]
+fn a_result_that_was_not_sent_outlasts_a_wrong_clock_at_the_handover() {
+    let (mut cast, mut maker) = with_budget(1);
+    let id = cast.submit_noisy(EACH, 1, &faint("0")).unwrap();
+    cast.devices[0].sync(&cast.w.cut_at("PUT", "/result")).unwrap_err();
+    maker.advance(&mut cast.w, &[]);
+    cast.devices[0].set_clock(cast.w.clock_off_by(3650 * 86_400));
+    assert_eq!(cast.devices[0].sync(&cast.w.relay).unwrap().handover, None);
+    cast.devices[0].set_clock(cast.w.clock());
+    assert_eq!(cast.w.sync(&mut cast.devices[0]).handover, Some(1));
+    assert_eq!(counts(&cast.result(id)), [1]);
+}
+
+#[test]
+fn a_holder_whose_old_credential_has_ended_waits_no_longer() {
+    let (mut cast, mut maker) = with_budget(1);
+    cast.w.authority.renew(&[name("u")], DAY).unwrap();
+    cast.w.publish();
+    let mut options = lasting(5);
+    options.per_device = true;
+    cast.grid.submit_noisy(&cast.w.relay, EACH, options, &faint("0")).unwrap();
+    assert_eq!(cast.w.sync(&mut cast.devices[0]).tickets, 1);
+    maker.advance(&mut cast.w, &[]);
+    cast.renew_all();
+    cast.w.pass(DAY * 2);
+    assert_eq!(cast.devices[0].sync(&cast.w.relay).unwrap().handover, Some(1));
 }
 
 #[test]
