@@ -4,8 +4,11 @@ mod accuracy;
 mod forms;
 mod privacy;
 
+use std::time::{Duration, Instant};
+
 use fleetkey_query::rusqlite::Connection;
 use fleetkey_query::{Error, NoisyPlan, Plan, Release, Scanned, group_list};
+use fleetkey_tally::Value::Real;
 use fleetkey_tally::internal::{Counters, Frame, Vector};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -69,4 +72,17 @@ impl Asked {
 
 fn seeded(seed: u64) -> StdRng {
     StdRng::seed_from_u64(seed)
+}
+
+#[test]
+fn a_scan_without_sqlite_gives_nothing_past_its_deadline() {
+    let asked = Asked::new("SELECT COUNT(*) FROM r", &[], [1, 1], EXACT).unwrap();
+    let scans = |deadline| {
+        let (rows, access) = (|| Some(vec![vec![Real(1.0)]]), grant("r", None));
+        Scanned::from_rows(&asked.plan, asked.frame(), &[("x", "REAL")], rows, &access, deadline)
+            .is_some()
+    };
+    let (now, second) = (Instant::now(), Duration::from_secs(1));
+    assert!(scans(None) && scans(Some(now + 3600 * second)));
+    assert!(!scans(Some(now - second)));
 }
