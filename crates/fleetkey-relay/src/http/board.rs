@@ -36,9 +36,10 @@ pub async fn get(call: Call<'_>) -> Result<Reply> {
         wait_until(relay, wait, || relay.mirror.board(&party, page).cursor != cursor).await?;
     }
     let board = relay.mirror.board(&party, page);
-    // A relay that is too busy for the longer board still serves the plain one.
+    // A relay that is too busy for the longer board still serves the plain one. That work is boxed,
+    // or every waiter would carry room for it.
     if let Some(held) = held.filter(|_| is_enrolled)
-        && let Ok(longer) = enclose(relay, party, held, room, board.clone()).await
+        && let Ok(longer) = Box::pin(enclose(relay, party, held, room, board.clone())).await
         && let Ok(reply) = reply::cbor(relay, &longer)
     {
         return Ok(reply);
@@ -63,4 +64,17 @@ pub async fn wait_until(relay: &Relay, wait: Duration, wanted: impl Fn() -> bool
         () = relay.stopped() => {}
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_waiter_carries_little() {
+        fn size<F: Future>(_: fn(Call<'static>) -> F) -> usize {
+            size_of::<F>()
+        }
+        assert!(size(get) < 2048, "{} bytes", size(get));
+    }
 }
