@@ -7,6 +7,8 @@ use crate::{Cell, Error, Grain, Kind, MAX_ITEMS, Sheet};
 
 /// Parsed JSON takes many times the room of its text.
 const MAX_BYTES: usize = 64 << 20;
+/// Files that were joined keep their byte-order marks.
+const JOINT: &str = "\n\u{feff}";
 const COLUMNS: [(&str, Kind); 11] = [
     ("id", Kind::Text),
     ("subject", Kind::Text),
@@ -36,9 +38,9 @@ pub(crate) fn read(text: &str, sheet: &mut Sheet) -> Result<(), Error> {
         return Err(Error::new("the FHIR file is larger than 64 MiB; download it in parts"));
     }
     let mut record = Record::default();
-    // Files that were joined keep their byte-order marks.
-    let text = text.replace("\n\u{feff}", "\n");
-    for document in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
+    let unmarked = text.contains(JOINT).then(|| text.replace(JOINT, "\n"));
+    let text = unmarked.as_deref().unwrap_or(text);
+    for document in serde_json::Deserializer::from_str(text).into_iter::<Value>() {
         let document = document.map_err(|fault| {
             let what = if fault.is_eof() { "cut short" } else { "damaged, or nests too deep" };
             Error::at(fault.line(), format!("the JSON is {what}; download the file again"))
