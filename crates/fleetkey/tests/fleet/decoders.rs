@@ -3,7 +3,6 @@
 use fleetkey::{Enrolment, Request as Application};
 use proptest::prelude::*;
 use proptest::sample::Index;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::by_hand::resealed;
 use crate::fixtures::{file, folder};
@@ -11,10 +10,8 @@ use crate::world::*;
 
 /// Tries `check` on `valid` with a few bytes changed, added or removed, or with its end cut off.
 fn near(valid: &[u8], cases: u32, check: impl Fn(&[u8])) {
-    let rng_seed = RngSeed::Fixed(1);
-    let config = Config { cases, rng_seed, failure_persistence: None, ..Config::default() };
     let edits = prop::collection::vec((0..7_u8, any::<Index>(), any::<u8>()), 1..4);
-    let outcome = TestRunner::new(config).run(&edits, |edits| {
+    let outcome = seeded(cases).run(&edits, |edits| {
         let mut bytes = valid.to_vec();
         for (kind, place, byte) in edits {
             let place = place.index(bytes.len());

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use fleetkey::import::{Cell, Column, Kind as Type};
 use proptest::collection::vec;
 use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use crate::world::*;
 
@@ -29,17 +28,10 @@ fn day(number: u64) -> String {
 #[test]
 fn overlapping_and_corrected_downloads_end_as_one_clean_file() {
     let download = (0..40_u64, vec(0..3_u8, 1..8), 1..4_u8, any::<[bool; 2]>());
-    let config = Config {
-        cases: 60,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
     let mut w = World::new();
     let class = w.class("a");
-    let outcome = TestRunner::new(config).run(
-        &(vec(download, 1..14), any::<bool>()),
-        |(downloads, is_keyed)| {
+    let outcome =
+        seeded(60).run(&(vec(download, 1..14), any::<bool>()), |(downloads, is_keyed)| {
             let (disk, mut truth) = (Disk::default(), BTreeMap::new());
             let mut device = w.device_on(&disk, &class);
             for (number, (first, values, meters, [is_backwards, has_note])) in
@@ -84,8 +76,7 @@ fn overlapping_and_corrected_downloads_end_as_one_clean_file() {
                 all(&clean, "meter, day, kwh")
             );
             Ok(())
-        },
-    );
+        });
     outcome.unwrap();
 }
 
@@ -173,15 +164,9 @@ fn a_key_replaces_nothing_that_it_cannot_name() {
 #[test]
 fn downloads_at_any_resolution_count_each_day_once() {
     let download = (0..30_u64, 1..5_u64, prop::sample::select(&[60, 240, 720, 1440][..]));
-    let config = Config {
-        cases: 40,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    };
     let mut w = World::new();
     let class = w.class("a");
-    let outcome = TestRunner::new(config).run(&vec(download, 1..14), |downloads| {
+    let outcome = seeded(40).run(&vec(download, 1..14), |downloads| {
         let (mut device, mut truth) = (w.device(&class), BTreeMap::new());
         for (number, (first, days, minutes)) in (1..).zip(downloads) {
             let values = format!("{},", number * minutes).repeat(1440 / minutes as usize);

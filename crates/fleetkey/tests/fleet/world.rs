@@ -18,6 +18,7 @@ pub use fleetkey::{
 };
 pub use fleetkey_core::Wire;
 use fleetkey_relay::{Config, Server};
+use proptest::test_runner::{Config as Trials, RngSeed, TestRunner};
 pub use rand::rngs::StdRng;
 pub use rand::{RngExt, SeedableRng};
 
@@ -371,4 +372,9 @@ pub fn read_folder(path: &std::path::Path) -> Files {
         (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
     };
     fs::read_dir(path).unwrap().map(read).collect()
+}
+
+pub fn seeded(cases: u32) -> TestRunner {
+    let rng_seed = RngSeed::Fixed(1);
+    TestRunner::new(Trials { cases, rng_seed, failure_persistence: None, ..Trials::default() })
 }

@@ -1,127 +1,21 @@
 //! The chip's device, run natively. The C library and the firmware have tests of their own.
 
 mod noisy;
+mod rig;
 mod units;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
 use fleetkey_core::api::{Batch, Board};
-use fleetkey_device::{self as chip, Fact, Platform, Rows, Secret, Value as Datum};
+use fleetkey_device as chip;
 use fleetkey_query::Plan;
 use fleetkey_tally::internal::{Screened, Verdict};
 
+use self::rig::Chip;
 use crate::by_hand::Insider;
 use crate::world::*;
 
 const BY_SEGMENT: &str = "SELECT segment, COUNT(*), SUM(kwh) FROM readings GROUP BY 1";
-
-struct Chip {
-    file: Vec<u8>,
-    stored: RefCell<Option<Vec<u8>>>,
-    clock: Clock,
-    /// Each a segment and a reading.
-    rows: Vec<(i64, i64)>,
-    fails_at_row: Option<u64>,
-    has_opted_out: bool,
-    rows_read: Cell<u64>,
-    /// Each look at it takes a millisecond, and so does each row.
-    timer: Cell<Option<u32>>,
-    /// Whether a row was stored in the month of 2026 that is its segment.
-    is_dated: bool,
-}
-
-impl Platform for Chip {
-    fn load(&self) -> chip::Result<Option<Vec<u8>>> {
-        Ok(self.stored.borrow().clone())
-    }
-
-    fn store(&self, parts: [&[u8]; 2]) -> chip::Result<()> {
-        self.stored.replace(Some(parts.concat()));
-        Ok(())
-    }
-
-    fn now(&self) -> Time {
-        self.clock.now()
-    }
-
-    fn seed(&self) -> chip::Result<Secret> {
-        Ok(Secret::random(&mut rand::rng()))
-    }
-
-    fn timer(&self) -> Option<u32> {
-        self.timer.replace(self.timer.get().map(|now| now.wrapping_add(1)))
-    }
-}
-
-impl Rows for Chip {
-    fn columns(&self, table: &str) -> chip::Result<Option<Vec<&str>>> {
-        Ok(table.eq_ignore_ascii_case("readings").then(|| vec!["segment", "kwh"]))
-    }
-
-    fn row(&self, _: &str, index: u64) -> chip::Result<Option<Vec<Datum>>> {
-        self.rows_read.set(self.rows_read.get() + 1);
-        self.timer();
-        if self.fails_at_row == Some(index) {
-            return Err(Fact::Rows(chip::Cause(lost().into())).into());
-        }
-        Ok(self.rows.get(index as usize).map(|&(a, b)| vec![Datum::Integer(a), Datum::Integer(b)]))
-    }
-
-    fn has_opted_out(&self, _: &Name) -> bool {
-        self.has_opted_out
-    }
-
-    fn cap(&self) -> chip::Epsilon {
-        chip::Epsilon::MAX
-    }
-
-    fn is_dated(&self) -> bool {
-        self.is_dated
-    }
-
-    fn stored_in(&self, _: &str, index: u64) -> chip::Month {
-        let month = chip::Month::new(2026, self.rows[index as usize].0 as u32);
-        month.filter(|_| self.is_dated).unwrap_or(chip::Month::UNDATED)
-    }
-}
-
-impl Chip {
-    fn new(w: &World, class: &Identity, rows: &[(i64, i64)]) -> Self {
-        let (stored, fails_at_row, has_opted_out, rows_read) = Default::default();
-        let (file, clock, rows) = (class.to_chip_file().to_vec(), w.clock(), rows.into());
-        let (timer, is_dated) = (Some(u32::MAX - 700).into(), true);
-        Self { file, stored, clock, rows, fails_at_row, has_opted_out, rows_read, timer, is_dated }
-    }
-
-    fn device(&self) -> chip::Device<'_> {
-        chip::Device::new(self, &self.file)
-    }
-
-    fn visit(&self, relay: &Relay) -> chip::Result<chip::Visit> {
-        self.device().sync(relay, self)
-    }
-
-    #[track_caller]
-    fn sync(&self, w: &World) -> chip::Visit {
-        let visit = self.visit(&w.relay).unwrap();
-        assert!(visit.problems.is_empty(), "{:?}", visit.problems);
-        visit
-    }
-
-    fn open(&self, sealed: &[u8], relay: Option<&Relay>) -> chip::Result<Vec<u8>> {
-        let mut content = vec![0; sealed.len()];
-        let opened = self.device().open(sealed, &mut content, relay.map(|relay| relay as _));
-        assert!(opened.is_ok() || content.iter().all(|byte| *byte == 0));
-        opened.map(|size| content[..size].into())
-    }
-
-    fn holds_key_of(&self, querier: &Querier) -> bool {
-        let theirs = querier.current_key(None).unwrap().export("x");
-        self.device()
-            .export(None, "x")
-            .is_ok_and(|ours| ours.expose_secret() == theirs.expose_secret())
-    }
-}
 
 pub fn first_visit(w: &World, file: Vec<u8>) -> chip::Visit {
     Chip { file, ..Chip::new(w, &World::new().class("unused"), &[]) }.sync(w)
